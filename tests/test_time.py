@@ -7,19 +7,24 @@ from support import inverse
 
 from fracfem._errors import InputError
 from fracfem._time import contour
+from fracfem._time.inversion import Inversion
 from fracfem._time.memory import Powers, Tempered, is_classical, is_diffusive
 from fracfem._time.piecewise import approximate
-from fracfem._time.plan import Plan
 from fracfem._time.transforms import IMPULSE, STEADY, Transform, check_singularities
 
 
 def solve(times, history, alpha, decay, *, initial=False, **options):
     """u for one datum: the initial value 1, or else a source with that history."""
     memory = Powers((1,), (alpha,))
-    plan = Plan(np.array(times), [history], [initial], memory, **{"accuracy": 1e-11} | options)
-    z, m = plan.nodes, memory(plan.nodes)
-    transform = (m / z if initial else 1) / (m + decay)
-    return plan.invert(transform[:, None, None])[0][:, 0], len(z)
+
+    def factor(z):
+        return memory(z) / z if initial else 1
+
+    options = {"accuracy": 1e-11} | options
+    inversion = Inversion(np.array(times), [history], [factor], memory, **options)
+    z = inversion.nodes
+    transform = factor(z) / (memory(z) + decay)
+    return inversion.sum(transform[:, None, None])[0][:, 0], len(z)
 
 
 def test_the_contour_for_one_time_is_the_papers():
@@ -43,21 +48,21 @@ def test_a_window_converges_at_its_predicted_rate(ratio, rate):
     assert errors[1] < 10 * np.exp(-20)
 
 
-@pytest.mark.parametrize("costly", [False, True])
+@pytest.mark.parametrize("cheap", [False, True])
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("alpha", [0.2, 0.7, 1])
-def test_relaxation_in_any_unit_of_time(alpha, unit, costly):
+def test_relaxation_in_any_unit_of_time(alpha, unit, cheap):
     times = np.geomspace(1e-4, 10, 6)
     exact = inverse(lambda z: z ** (alpha - 1) / (z**alpha + 1), times)
-    found, _ = solve(unit * times, IMPULSE, alpha, unit**-alpha, initial=True, costly=costly)
+    found, _ = solve(unit * times, IMPULSE, alpha, unit**-alpha, initial=True, cheap_nodes=cheap)
     assert found == pytest.approx(exact, abs=1e-11)
 
 
 def test_costly_nodes_are_few_and_a_given_count_is_kept():
     exact = inverse(lambda z: 1 / z / (z**0.5 + 2), [1])
-    found, count = solve([1.0], STEADY, 0.5, 2, costly=True, accuracy=1e-9)
+    found, count = solve([1.0], STEADY, 0.5, 2, cheap_nodes=False, accuracy=1e-9)
     assert found == pytest.approx(exact, abs=1e-9) and count <= 12
-    assert solve([1.0], STEADY, 0.5, 2, count=8)[1] == 9
+    assert solve([1.0], STEADY, 0.5, 2, M=8)[1] == 9
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1])

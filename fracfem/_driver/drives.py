@@ -18,8 +18,8 @@ from fracfem._parallel import summed, together
 from fracfem._space.loads import Effort, cell_blocks, cell_load, facet_blocks, load_on
 from fracfem._space.sampler import Sampler
 from fracfem._time import lowrank
+from fracfem._time.inversion import History
 from fracfem._time.piecewise import Piecewise, approximate
-from fracfem._time.plan import History
 from fracfem._time.transforms import IMPULSE, STEADY, Transform
 from fracfem._types import Array
 

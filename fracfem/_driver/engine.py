@@ -162,7 +162,7 @@ class Engine:
         for _ in range(2):
             responses = self._respond(nodes, accuracy, warnings)
             x = responses.coordinates * nodes.factors[:, :, None]
-            coefficients, terms = plan.invert(x)
+            coefficients, terms = plan.sum(x)
             sizes = np.linalg.norm(coefficients, axis=1)
             # The solves are accurate beside the terms of the sum, which may cancel.
             cancelled = terms.max() > 300 * sizes.max()
@@ -203,4 +203,4 @@ class Engine:
         flux = nodes.m[:, None, None] * mass + nodes.scale * diffusion + rest
         flux[:, ~lifts] -= nodes.factors[:, ~lifts, None] * self._fluxes.shares(vectors[~lifts])
         identity = np.broadcast_to(np.eye(plan.loads), (len(nodes.m), plan.loads, plan.loads))
-        return np.split(plan.invert(np.concatenate([flux, identity], axis=2))[0], [count], axis=1)
+        return np.split(plan.sum(np.concatenate([flux, identity], axis=2))[0], [count], axis=1)

@@ -11,9 +11,9 @@ from fracfem._parallel import together
 from fracfem._shifted.methods import EachNode
 from fracfem._shifted.pencil import Loads
 from fracfem._time import contour
+from fracfem._time.inversion import Inversion as Plan
 from fracfem._time.memory import Memory
 from fracfem._time.piecewise import Piecewise
-from fracfem._time.plan import Plan
 from fracfem._types import Array
 
 
@@ -51,11 +51,11 @@ def make_schedule(
         plan = Plan(
             times,
             [drive.history for drive in drives],
-            remembered,
+            [(lambda z: memory(z) / z) if r else np.ones_like for r in remembered],
             memory,
             accuracy=settings.accuracy,
-            count=settings.nodes,
-            costly=isinstance(settings.solver, EachNode),
+            M=settings.nodes,
+            cheap_nodes=not isinstance(settings.solver, EachNode),
         )
     counts = [len(drive.vectors) for drive in drives]
     vectors = np.concatenate([drive.vectors for drive in drives])

@@ -1,7 +1,7 @@
 """Chooses and checks the contours for data whose Laplace transform is known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,30 @@ from fracfem._time.contour import Contour
 from fracfem._time.memory import Memory
 from fracfem._types import Array
 
+type Factor = Callable[[Array], Array]  # a function of z
+
+# The widest windows, as the last time over the first. A user's transform may have a pole of high
+# order at 0, which spoils the early times of a wide one.
+_USERS_WINDOW = 4
+_CHEAP_WINDOW = 300
+# A long contour ends where |z| t reaches this, and |exp(zt)| = exp(-|z| t / sqrt 2) is below 1e-18.
+_TAIL = 60
+_LONG_ERRORS = (1e-16, 1e-24)  # the second leaves room for a transform that is large near 0
+_REFERENCE_ERROR = 1e-36
+_MODEL_MARGIN = 4  # the scalar model problems are not quite the worst case
+_MODEL_TIMES = 7  # in each window
+
+# The path of the Cauchy test hugs the negative real axis, more closely than any contour in use.
+_TEST_APEX, _TEST_DELTA, _TEST_STEP = 0.1, 1.25, 0.03
+_TEST_RANGE = 1e8  # singularities are sought out to |z| = this over the first time
+_TEST_ROUNDING = 1e-11  # relative to the terms, a larger integral is a residue
+
 
 @dataclass(frozen=True)
 class Transform:
-    """The transform of a time factor. Only the user's own need checking for singularities."""
+    """The transform of a time factor. Only a user's own has a `key`, and needs checking."""
 
-    function: Callable[[Array], Array]
+    function: Factor
     key: str = ""
 
     def __call__(self, z: Array) -> Array:
@@ -30,6 +48,8 @@ STEADY = Transform(np.reciprocal)
 
 @dataclass(frozen=True)
 class Window:
+    """The contour for the times from `first` to `last`."""
+
     first: float
     last: float
     contour: Contour
@@ -42,14 +62,16 @@ def check_singularities(transform: Transform, first: float, last: float) -> None
     The sum would be wrong, and adding nodes need not show it. By Cauchy's theorem the integral
     of the transform times a decaying filter is zero only if there is no such singularity.
     """
-    path = contour.hyperbola(0.1 / last, 1.25, 0.03, int(math.log(1e16 * last / first) / 0.03))
+    count = int(math.log(_TEST_RANGE**2 * last / first) / _TEST_STEP)
+    path = contour.hyperbola(_TEST_APEX / last, _TEST_DELTA, _TEST_STEP, count)
     z, values = path.nodes, path.weights * transform(path.nodes)
-    scales = np.geomspace(1 / last, 1e8 / first, int(math.log(1e8 * last / first)))[:, None]
+    filters = int(math.log(_TEST_RANGE * last / first))
+    scales = np.geomspace(1 / last, _TEST_RANGE / first, filters)[:, None]
     with np.errstate(all="ignore"):
-        # Two filters, since a residue can be invisible to the real part of one.
+        # Two filters at each scale, since a residue can be invisible to the real part of one.
         for power in (2, 3):
             terms = values * (z / (z + scales)) ** power * (scales / (z + scales)) ** 3
-            if not np.all(np.abs(terms.sum(1).real) <= 1e-11 * np.abs(terms).sum(1)):
+            if not np.all(np.abs(terms.sum(1).real) <= _TEST_ROUNDING * np.abs(terms).sum(1)):
                 raise InputError(
                     f"{transform.key}: this Laplace transform is singular off the negative real "
                     "axis or grows to the left, as those of oscillating, growing and delayed data "
@@ -59,36 +81,36 @@ def check_singularities(transform: Transform, first: float, last: float) -> None
 
 def choose_windows(
     times: Array,
-    data: list[tuple[Transform, bool]],
+    data: Sequence[tuple[Transform, Factor]],
     memory: Memory,
     accuracy: float,
-    count: int | None,
-    costly: bool,
+    M: int | None,
+    cheap_nodes: bool,
 ) -> list[Window]:
-    """Contours for the sorted positive times; `data` says which transforms go with m(z)/z.
+    """Contours for the sorted positive times, for loads that are a transform times a factor.
 
-    `count` is a given M. Otherwise `costly` nodes are kept few, and cheap ones are spent freely.
+    Unless M is given, cheap nodes are spent freely and others are kept few.
     """
     users = [transform for transform, _ in data if transform.key]
     for transform in users:
         check_singularities(transform, times[0], times[-1])
-    if count is not None:  # M is the paper's, which has one contour for each time
+    if M is not None:  # the paper has one contour for each time
         covers = contour.windows(times, 1)
-    elif users:  # a pole of high order at 0 spoils the early times of a wide window
-        covers = contour.windows(times, 4)
+    elif users:
+        covers = contour.windows(times, _USERS_WINDOW)
+    elif cheap_nodes:
+        covers = contour.windows(times, _CHEAP_WINDOW)
     else:
-        covers = (
-            contour.cheapest_windows(times, accuracy) if costly else contour.windows(times, 300)
-        )
+        covers = contour.cheapest_windows(times, accuracy)
     chosen = []
     for first, last in covers:
-        if count is not None:
-            candidates = [contour.shortest(first, last, count)]
-        elif costly:
+        if M is not None:
+            candidates = [contour.shortest(first, last, M)]
+        elif cheap_nodes:
+            candidates = [contour.cautious(last, _TAIL / first, error) for error in _LONG_ERRORS]
+        else:  # from the M that theory predicts, until rounding has long taken over
             least = max(2, int(-math.log(accuracy) / contour.rate(last / first)))
-            candidates = [contour.shortest(first, last, M) for M in range(least, 2 * least + 12)]
-        else:
-            candidates = [contour.cautious(last, 60 / first, error) for error in (1e-16, 1e-24)]
+            candidates = [contour.shortest(first, last, n) for n in range(least, 2 * least + 12)]
         chosen.append(_first_accurate(first, last, candidates, data, memory, accuracy))
     return chosen
 
@@ -97,29 +119,27 @@ def _first_accurate(
     first: float,
     last: float,
     candidates: list[Contour],
-    data: list[tuple[Transform, bool]],
+    data: Sequence[tuple[Transform, Factor]],
     memory: Memory,
     accuracy: float,
 ) -> Window:
-    """Test convergence on u' = -lambda u and its fractional kin, with the data's transforms."""
-    times = np.geomspace(first, last, 7)
-    typical = memory(1 / times + 0j).real
+    """The first contour that inverts load / (m + lambda), for lambda across the spectrum."""
+    times = np.geomspace(first, last, _MODEL_TIMES)
+    typical = memory(1 / times + 0j).real  # the eigenvalues that relax at those times
     spectrum = np.r_[0, typical[-1] * 0.1, typical, typical[0] * 10, typical[0] * 1e3]
 
     def responses(path: Contour) -> Array:
         z, m = path.nodes, memory(path.nodes)
-        loads = np.array([q(z) * (m / z if remembered else 1) for q, remembered in data])
+        loads = np.array([transform(z) * factor(z) for transform, factor in data])
         values = (path.at(times) @ (loads[:, :, None] / (m[:, None] + spectrum))).real
         return values * (typical[:, None] + spectrum)
 
-    reference = responses(contour.cautious(last, 120 / first, 1e-36))
-    scale = np.abs(reference).max(axis=2, keepdims=True) + 1e-300
-    best = None
+    reference = responses(contour.cautious(last, 2 * _TAIL / first, _REFERENCE_ERROR))
+    scale = np.abs(reference).max(axis=2, keepdims=True) + np.finfo(float).tiny
+    tried = []
     for path in candidates:
         error = float(np.max(np.abs(responses(path) - reference) / scale))
-        if best is None or error < best.error:
-            best = Window(first, last, path, error)
-        if error <= accuracy / 4:  # the models are not the worst case
+        tried.append(Window(first, last, path, error))
+        if error <= accuracy / _MODEL_MARGIN:
             break
-    assert best is not None
-    return best
+    return min(tried, key=lambda window: window.error)
