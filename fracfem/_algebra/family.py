@@ -1,0 +1,116 @@
+"""The operator family A(z) = sum of theta_i(z) A_i, with fixed real matrices A_i.
+
+The matrices are SciPy's and not PETSc's, because a complex PETSc has no real ones. Its products
+and submatrices would take twice the memory and more time; see benchmarks/by_hand.py.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fracfem._algebra.layout import Layout, apply_extended
+from fracfem._parallel import summed
+from fracfem._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """One matrix A_i, with its traits."""
+
+    name: str
+    matrix: csr_array
+    symmetric: bool = True  # and then also positive semidefinite
+    shifted: bool = False  # whether theta_i depends on z, as that of a mass matrix does
+    has_null_space: bool = False  # whether A_i and its transpose send the null space to zero
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorFamily:
+    """This rank's rows of the matrices. The coefficients theta come with each use.
+
+    The null space is spanned by the indicator vectors of some disjoint `pieces`.
+    """
+
+    layout: Layout
+    operators: tuple[Operator, ...]
+    gram: csr_array  # x^T gram x is the squared L2 norm; it may be one of the A_i
+    pieces: Array  # for each own unknown, the number of its piece, or -1
+    lowest: float  # a guess at the lowest positive eigenvalue, with all theta_i equal to 1
+
+    def __getitem__(self, name: str) -> csr_array:
+        return {operator.name: operator.matrix for operator in self.operators}[name]
+
+    @property
+    def symmetric(self) -> bool:
+        return all(operator.symmetric for operator in self.operators)
+
+    @property
+    def shifted(self) -> Array:
+        return np.array([operator.shifted for operator in self.operators])
+
+    @property
+    def has_null_space(self) -> Array:
+        return np.array([operator.has_null_space for operator in self.operators])
+
+    @cached_property
+    def null_space(self) -> Array:
+        """[piece, unknown]."""
+        count = self.layout.comm.allreduce(int(self.pieces.max(initial=-1)), op=max) + 1
+        return (self.pieces == np.arange(count)[:, None]).astype(float)
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """[operator, unknown]."""
+        return np.array([operator.matrix.diagonal() for operator in self.operators])
+
+    @cached_property
+    def gram_diagonal(self) -> Array:
+        return self.gram.diagonal()
+
+    @cached_property
+    def entries(self) -> int:
+        """About how many nonzeros A(z) has, on all ranks."""
+        own = max(operator.matrix.nnz for operator in self.operators)
+        return int(summed(self.layout.comm, own))
+
+    def matrix(self, theta: Array) -> csr_array:
+        """A(z) itself, for a linear solver."""
+        terms = [c * operator.matrix for c, operator in zip(theta, self.operators)]
+        return sum(terms[1:], terms[0])
+
+    def products(self, rows: Array) -> Array:
+        """[operator, vector, unknown]: each A_i times each real vector."""
+        extended = self.layout.extended(rows)
+        return np.array([apply_extended(operator.matrix, extended) for operator in self.operators])
+
+    def apply(self, theta: Array, rows: Array) -> Array:
+        """The sum of theta_i A_i times each vector; both may be complex."""
+        if np.iscomplexobj(rows):
+            return self.apply(theta, rows.real) + 1j * self.apply(theta, rows.imag)
+        extended = self.layout.extended(rows)
+        result = np.zeros(rows.shape, np.result_type(theta, float))
+        for c, operator in zip(theta, self.operators):
+            if c != 0:
+                result += c * apply_extended(operator.matrix, extended)
+        return result
+
+    def mapped(
+        self, layout: Layout, change: Callable[[csr_array], csr_array], pieces: Array
+    ) -> "OperatorFamily":
+        """The family on another layout, to which `change` takes each matrix."""
+        matrices = {id(m): m for m in (self.gram, *(op.matrix for op in self.operators))}
+        changed = {key: change(matrix) for key, matrix in matrices.items()}
+        operators = tuple(replace(op, matrix=changed[id(op.matrix)]) for op in self.operators)
+        return OperatorFamily(layout, operators, changed[id(self.gram)], pieces, self.lowest)
+
+    def restricted(self, kept: Array) -> "OperatorFamily":
+        """The family on the `kept` unknowns. A piece that loses one leaves the null space."""
+        if not summed(self.layout.comm, np.count_nonzero(~kept)):
+            return self
+        layout, columns = self.layout.restricted(kept)
+        whole = summed(layout.comm, self.null_space @ ~kept) == 0
+        renumbered = np.r_[np.where(whole, np.cumsum(whole) - 1, -1), -1]
+        return self.mapped(layout, lambda A: A[kept][:, columns], renumbered[self.pieces[kept]])

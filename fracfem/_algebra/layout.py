@@ -1,0 +1,88 @@
+"""How the unknowns are spread over the ranks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (it must load before DOLFINx)
+
+import dolfinx
+import numpy as np
+from scipy.sparse import csr_array
+
+from fracfem._parallel import Comm, summed
+from fracfem._types import Array
+
+_TAG = 1101  # any number that tells the index map's messages from others
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Each rank owns `size` consecutive unknowns.
+
+    Vectors are real rows [vector, own unknown]. A matrix has a row for each own unknown, and
+    columns for those and then for the `ghosts`, which are given by their global numbers.
+    """
+
+    comm: Comm
+    size: int
+    ghosts: Array
+    dimension: int  # of the domain, which decides how the cost of a factorisation grows
+    clusters: Array | None = None  # [large or small, unknown]: equal where ordered as one
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first global number of each rank, and then the total."""
+        return np.cumsum([0, *self.comm.allgather(self.size)])
+
+    @property
+    def total(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def columns(self) -> Array:
+        """The global number of each column."""
+        return np.r_[self.starts[self.comm.rank] + np.arange(self.size), self.ghosts]
+
+    @cached_property
+    def _ghosted(self) -> Any:
+        owners = np.searchsorted(self.starts, self.ghosts, "right") - 1
+        index_map = dolfinx.common.IndexMap(
+            self.comm, self.size, self.ghosts.astype(np.int64), owners.astype(np.int32), _TAG
+        )
+        return dolfinx.la.vector(index_map, dtype=np.float64)
+
+    def extended(self, rows: Array) -> Array:
+        """The vectors with their ghost entries appended, by DOLFINx's halo exchange."""
+        if self.comm.size == 1:
+            return rows
+        ghosted = self._ghosted
+        extended = np.empty((len(rows), self.size + len(self.ghosts)))
+        for row, target in zip(rows, extended):
+            ghosted.array[: self.size] = row
+            ghosted.scatter_forward()
+            target[:] = ghosted.array
+        return extended
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """[row of a, row of b]."""
+        return summed(self.comm, a @ b.T)
+
+    def apply(self, matrix: csr_array, rows: Array) -> Array:
+        """The matrix times each vector."""
+        return apply_extended(matrix, self.extended(rows))
+
+    def restricted(self, kept: Array) -> tuple["Layout", Array]:
+        """The layout of the `kept` unknowns, and which of the columns stay."""
+        size = int(kept.sum())
+        first = sum(self.comm.allgather(size)[: self.comm.rank])
+        numbers = self.extended(np.where(kept, first + np.cumsum(kept) - 1.0, -1.0)[None])[0]
+        ghosts = numbers[self.size :].astype(np.int64)
+        clusters = None if self.clusters is None else self.clusters[:, kept]
+        return Layout(self.comm, size, ghosts[ghosts >= 0], self.dimension, clusters), numbers >= 0
+
+
+def apply_extended(matrix: csr_array, rows: Array) -> Array:
+    """The matrix times each of the vectors, which have their ghost entries already."""
+    # One vector at a time: SciPy's product with a few at once is slower.
+    return np.reshape([matrix @ row for row in rows], (len(rows), matrix.shape[0]))
