@@ -1,4 +1,4 @@
-"""Where each boundary condition holds: its facets and, for values, its degrees of freedom."""
+"""Where each boundary condition holds: its facets and its degrees of freedom."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from fracfem._conditions import Condition, assign
 from fracfem._geometry.cells import EXTERIOR
 from fracfem._parallel import together
+from fracfem._space.measure import Weighted
 from fracfem._space.patches import Patches, over_facets
 from fracfem._space.points import Points
 from fracfem._space.sampler import Sampler
@@ -20,18 +21,33 @@ class Side:
     """The part of the boundary that one entry covers."""
 
     space: Space
+    cells: Array  # a cell of each facet
+    numbers: Array  # the facet's number in that cell
     facets: Patches
     closure: Array  # [facet, i]: local indices of the degrees of freedom on the facets
     nodes: Points  # their places
-    touched: Array  # which own degrees of freedom lie on the side, if it has a value
+    touched: Array  # which own degrees of freedom lie on the side, if it is Dirichlet
     held: Array  # those of them that no earlier entry has fixed
     sharing: Array  # how many facets have each of them
+
+    def ds(self, degree: int) -> Weighted:
+        grid = self.space.grid
+        return grid.measure.ds(grid.mesh, degree, self.cells, self.numbers)
 
     def values(self, data: Sampler, t: float = 0.0) -> Array:
         """The vector that interpolates the data where this side holds, and is 0 elsewhere."""
         with together(self.space.comm):
             values = data(self.nodes, t, facets=True) if len(self.closure) else np.empty(0)
         return self.space.added([(self.closure, values)]) * self.held / np.maximum(self.sharing, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """The coefficient k of a Robin side, with points that suit it."""
+
+    side: Side
+    k: Sampler
+    blocks: list[Points]
 
 
 def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
@@ -50,6 +66,9 @@ def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
         sharing = space.added([(closure, np.ones(closure.shape))])
         touched = (sharing > 0) & (condition.kind == "value")
         patches = over_facets(grid, own_cells, own_facets)
-        sides.append(Side(space, patches, closure, nodes, touched, touched & ~fixed, sharing))
+        held = touched & ~fixed
+        sides.append(
+            Side(space, own_cells, own_facets, patches, closure, nodes, touched, held, sharing)
+        )
         fixed = fixed | touched
     return sides

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracfem._parallel import summed
-from fracfem._space.points import in_cells, rule
+from fracfem._space.measure import rule
+from fracfem._space.points import in_cells
 from fracfem._space.space import Space
 from fracfem._types import Array
 

@@ -18,6 +18,7 @@ from fracfem._geometry.cells import EXTERIOR, Cells, Names, combine
 from fracfem._geometry.partition import Numbering, partition
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, largest, on_root
+from fracfem._space.measure import CARTESIAN, Measure
 from fracfem._types import Array
 
 
@@ -33,6 +34,7 @@ class Grid:
     regions: Names
     height: float
     family: int = 1
+    measure: Measure = CARTESIAN
 
     @property
     def kind(self) -> str:

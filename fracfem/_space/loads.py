@@ -1,22 +1,36 @@
-"""Load vectors: integrals of data against the basis functions, over cells or facets."""
+"""Load vectors: integrals of data against the basis functions, over cells or facets.
+
+A constant goes through `forms.load`. For other data NumPy takes the same integral, in the same
+measure, on points that adapt to their jumps and peaks, which UFL cannot do.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+import dolfinx
 import numpy as np
+import ufl
 
 from fracfem._data.datum import Level
 from fracfem._parallel import summed, together
-from fracfem._space import features
+from fracfem._space import features, forms
 from fracfem._space import patches as patching
+from fracfem._space.jit import compiled
+from fracfem._space.measure import rule
 from fracfem._space.patches import Integrand, Patches
-from fracfem._space.points import Points, at_points, in_cells, inner_corners, rule
+from fracfem._space.points import Points, at_points, in_cells, inner_corners
 from fracfem._space.sampler import Sampler
-from fracfem._space.space import Space
+from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
 from fracfem._types import Array
 
-_MOST_INTERFACES = 32
+_MOST_INTERFACES = 32  # each one cuts all the patches again; further ones are found by splitting
+_INTERFACE_BUDGETS = 4  # cutting is cheap beside integrating, so it may spend this many budgets
+_LEAST_RAMP_BUDGET = 1000  # patches; enough to close in on one peak
+_SUSPECT = 100  # what the elements cannot fit overstates a rule's error by at least this factor
+_PATCHES_PER_CELL = 8  # about what a suspect cell spends
+_PATCH_DEGREE = 7  # of the rule on patches
+_CUT_TOLERANCE, _CUT_BUDGET = 1e-9, 2000  # for patches that are visited at every sampled time
 
 
 @dataclass(frozen=True)
@@ -34,17 +48,19 @@ def adapted(
     comm, missed = patches.grid.comm, 0.0
     levels = [level for factor in data for level in factor.datum.interfaces()]
     for level in levels[:_MOST_INTERFACES]:
-        budget = 4 * effort.budget // len(levels)
+        budget = _INTERFACE_BUDGETS * effort.budget // len(levels)
         patches, bent, shares = features.follow(patches, level, effort.tolerance, budget)
         with together(comm):
             wrong = np.abs(bent.integrals(integrand)) @ shares
         missed += float(summed(comm, wrong))
     ramps = [ramp for factor in data for ramp in factor.datum.ramps()]
     for ramp in ramps:
-        patches = features.expose(patches, ramp, max(effort.budget // len(ramps), 1000))
-    wary = len(levels) > _MOST_INTERFACES or any(factor.datum.opaque for factor in data)
+        patches = features.expose(
+            patches, ramp, max(effort.budget // len(ramps), _LEAST_RAMP_BUDGET)
+        )
+    hidden_jumps = len(levels) > _MOST_INTERFACES or any(factor.datum.opaque for factor in data)
     allowed = effort.tolerance * size
-    patches, error = patching.resolve(patches, integrand, allowed, effort.budget, wary)
+    patches, error = patching.resolve(patches, integrand, allowed, effort.budget, hidden_jumps)
     with together(comm):
         own = np.abs(patches.integrals(integrand)).sum()
     return patches, (error + missed) / (max(size, float(summed(comm, own))) or 1)
@@ -60,9 +76,19 @@ def _against_basis(
         ]
 
 
+def _constant_load(space: Space, value: float) -> Array:
+    f, v = dolfinx.fem.Constant(space.grid.mesh, value), ufl.TestFunction(space.V)
+    form = forms.load(f, v, space.dx(space.quadrature_degree))
+    b = dolfinx.fem.assemble_vector(compiled(space.comm, dolfinx.fem.form, form, dtype=np.float64))
+    b.scatter_reverse(dolfinx.la.InsertMode.add)
+    return b.array[: space.size].copy()
+
+
 def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float]:
     """The load vector of data that do not vary in time, and its relative error."""
-    grid, degree = space.grid, space.quadrature_degree + 2
+    grid, degree = space.grid, space.quadrature_degree + DATA_DEGREE
+    if data.constant is not None:
+        return _constant_load(space, data.constant), 0.0
     places, weights = rule(grid.kind, degree)
     if data.datum.opaque:  # corners get no weight, but show a jump that passes the other points
         corners = inner_corners(grid.kind)
@@ -80,10 +106,14 @@ def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float
             size += np.abs(weighted).sum()
         rough = features.near(grid, data.datum.interfaces(), data.datum.ramps())
     size = float(summed(space.comm, size))
-    rough |= patching.worst(space.comm, scores, 100 * effort.tolerance * size, effort.budget // 8)
+    rough |= patching.worst(
+        space.comm, scores, _SUSPECT * effort.tolerance * size, effort.budget // _PATCHES_PER_CELL
+    )
     cover = patching.over_cells(grid, np.flatnonzero(rough))
     patches, error = adapted(cover, data, [data], size, effort)
-    if degree >= 7:  # then a cell that came back whole is served as well by the plain rule
+    if (
+        degree >= _PATCH_DEGREE
+    ):  # then a cell that came back whole is served as well by the plain rule
         before, after = (np.bincount(p.cells, minlength=grid.count) for p in (cover, patches))
         rough = after > before
     local[rough] = 0
@@ -93,7 +123,11 @@ def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float
 
 def cell_blocks(space: Space, data: Sampler) -> list[Points]:
     """One quadrature for all times of data that vary in time, cut along the jumps that stay put."""
-    grid, degree, levels = space.grid, space.quadrature_degree + 4, data.datum.interfaces()
+    grid, degree, levels = (
+        space.grid,
+        space.quadrature_degree + FINE_DATA_DEGREE,
+        data.datum.interfaces(),
+    )
     with together(space.comm):
         rough = features.near(grid, levels)
     patches = _along(patching.over_cells(grid, np.flatnonzero(rough)), levels)
@@ -103,7 +137,7 @@ def cell_blocks(space: Space, data: Sampler) -> list[Points]:
 def _along(patches: Patches, levels: list[Level]) -> Patches:
     """Cut with few patches, since they are visited at every sampled time."""
     for level in levels[:_MOST_INTERFACES]:
-        patches = features.follow(patches, level, 1e-9, 2000)[0]
+        patches = features.follow(patches, level, _CUT_TOLERANCE, _CUT_BUDGET)[0]
     return patches
 
 
@@ -119,7 +153,7 @@ def facet_blocks(
             size = np.abs(facets.integrals(integrand)).sum()
         facets, error = adapted(facets, integrand, steady, float(summed(space.comm, size)), effort)
     facets = _along(facets, [x for f in factors if f.datum.in_time for x in f.datum.interfaces()])
-    return list(facets.blocks(space.quadrature_degree + 4)), error
+    return list(facets.blocks(space.quadrature_degree + FINE_DATA_DEGREE)), error
 
 
 def product(factors: list[Sampler], points: Points, t: float = 0.0) -> Array:

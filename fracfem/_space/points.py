@@ -8,27 +8,22 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
-import basix
 import numpy as np
 
 from fracfem._geometry import reference
 from fracfem._space.grid import Grid
+from fracfem._space.measure import rule
 from fracfem._types import Array
 
 _BLOCK = 50_000  # points; their arrays then stay in the processor's cache
-
-
-@cache
-def rule(kind: str, degree: int) -> tuple[Array, Array]:
-    # The default rules of low degree on tetrahedra have points on faces, where data may jump.
-    inner = kind == "tetrahedron" and degree <= 15
-    family = basix.QuadratureType.xiao_gimbutas if inner else basix.QuadratureType.default
-    return basix.make_quadrature(basix.CellType[kind], degree, family)
+_INSIDE = 1e-3  # of the way to the centre: near a corner, but not on a jump that passes through it
+_CORNER_WEIGHT = 1 / 50  # of the cell: enough to show a jump, and the other weights stay positive
+_ON_FACET, _ON_AXIS = 1e-13, 1e-12  # smaller shape functions, and angles, are rounding
 
 
 def inner_corners(kind: str) -> Array:
     corners = reference.vertices(kind)
-    return corners + 1e-3 * (corners.mean(axis=0) - corners)
+    return corners + _INSIDE * (corners.mean(axis=0) - corners)
 
 
 @cache
@@ -40,7 +35,7 @@ def rule_with_corners(kind: str, degree: int) -> tuple[Array, Array]:
     table = reference.shape_functions(kind, degree, points)
     exact_points, weights = rule(kind, degree)
     moments = weights @ reference.shape_functions(kind, degree, exact_points)
-    outer = np.full(len(corners), weights.sum() / 50)
+    outer = np.full(len(corners), _CORNER_WEIGHT * weights.sum())
     inner = np.linalg.lstsq(table[: -len(outer)].T, moments - outer @ table[-len(outer) :])[0]
     return points, np.r_[inner, outer]
 
@@ -112,7 +107,7 @@ class Points:
         table = np.broadcast_to(
             self.table(self._shape_element)[0], (*self.shape, self._shape_element.dim)
         )
-        table = np.where(np.abs(table) < 1e-13, 0, table)
+        table = np.where(np.abs(table) < _ON_FACET, 0, table)
         nearest = np.take_along_axis(self._nodes, table.argmax(axis=2)[None], axis=2)
         x = np.full((3, *self.shape), self.grid.height)
         x[: len(nearest)] = nearest + (table * (self._nodes[:, :, None] - nearest[..., None])).sum(
@@ -120,7 +115,7 @@ class Points:
         )
         # On the positive x axis theta is 0 or 2 pi; the sign of zero says which side we are on.
         side = np.copysign(0.0, self._nodes[1].mean(axis=1, keepdims=True))
-        x[1] = np.where(np.abs(x[1]) <= 1e-12 * x[0], side, x[1])
+        x[1] = np.where(np.abs(x[1]) <= _ON_AXIS * x[0], side, x[1])
         return x.reshape(3, -1)
 
     @property
@@ -155,7 +150,8 @@ class Points:
             )
         else:
             size = np.abs(_determinant(j))
-        return size * self.rule_weights
+        plain = size * self.rule_weights
+        return self.grid.measure.weights(plain, lambda: self.x.reshape(3, *self.shape))
 
     @cached_property
     def thickness(self) -> Array:
@@ -202,11 +198,11 @@ def in_cells(grid: Grid, cells: Array, degree: int) -> Iterator[Points]:
 
 
 def in_simplices(
-    grid: Grid, cells: Array, corners: Array, degree: int, wary: bool = False
+    grid: Grid, cells: Array, corners: Array, degree: int, sample_corners: bool = False
 ) -> Iterator[Points]:
     """Quadrature on simplices `corners[simplex, corner, axis]` within the reference cells."""
     kind = reference.SIMPLEX[corners.shape[1] - 1]
-    points, weights = (rule_with_corners if wary else rule)(kind, degree)
+    points, weights = (rule_with_corners if sample_corners else rule)(kind, degree)
     step = max(1, _BLOCK // 4 // len(points))
     for start in range(0, len(cells), step):
         own = corners[start : start + step]

@@ -7,7 +7,15 @@ import dolfinx
 import numpy as np
 
 from fracfem._space.grid import Grid
+from fracfem._space.measure import Weighted
 from fracfem._types import Array
+
+# Degrees that a rule gains for data that are not polynomials, and where it cannot adapt to them.
+DATA_DEGREE, FINE_DATA_DEGREE = 2, 4
+
+_MOST_SHAPE_DEGREE = 4  # cells are nearly straight, so higher terms of the Jacobian are tiny
+_CLUSTER_WIDTH = 8  # unknowns; wider clusters make the ordering no quicker and the fill worse
+_CLUSTERS_PAY = 3e4  # from this many unknowns
 
 
 class Space:
@@ -25,11 +33,13 @@ class Space:
     @property
     def quadrature_degree(self) -> int:
         """Enough for the product of two basis functions, the cell's shape included."""
-        if self.grid.affine:
-            return 2 * self.degree
-        simplex = self.grid.kind in ("triangle", "tetrahedron")
-        shape = self.grid.dimension * (self.grid.element.degree - simplex) - (not simplex)
-        return 2 * self.degree + min(shape, 4)
+        grid, order = self.grid, self.grid.element.degree
+        simplex = grid.kind in ("triangle", "tetrahedron")
+        jacobian = grid.dimension * (order - 1) if simplex else grid.dimension * order - 1
+        return 2 * self.degree + min(jacobian, _MOST_SHAPE_DEGREE) + grid.measure.degree
+
+    def dx(self, degree: int) -> Weighted:
+        return self.grid.measure.dx(self.grid.mesh, degree)
 
     def extended(self, vector: Array) -> Array:
         """With the ghost entries appended."""
@@ -53,8 +63,8 @@ class Space:
 
     def clusters(self) -> Array | None:
         """Labels [large or small, unknown] of clusters about 8 and 4 unknowns wide, if known."""
-        cells = 4 ** int(np.log2(8 / self.degree))
-        if not 1 < cells <= self.grid.family or self.index_map.size_global < 3e4:
+        cells = 4 ** int(np.log2(_CLUSTER_WIDTH / self.degree))
+        if not 1 < cells <= self.grid.family or self.index_map.size_global < _CLUSTERS_PAY:
             return None
         return np.array([self._clusters(cells), self._clusters(cells // 4)])
 
