@@ -19,7 +19,7 @@ from fracfem import paper
 from fracfem._driver import meshing
 from fracfem._driver.report import observer
 from fracfem._geometry import reference
-from fracfem._shifted.linear import direct_options
+from fracfem._linear.options import factorisation
 
 COMM = MPI.COMM_WORLD
 
@@ -53,7 +53,7 @@ def own(asked: dict[str, Any], h: float) -> Callable[[], Any]:
 def setting_of(asked: dict[str, Any], h: float) -> rivals.Setting:
     problem, options, probes = problem_of(work.JOBS[asked["job"]])
     model = ff.Model(problem, h=h, **options)
-    system, start = model._engine.system, model.solve([0]).function(0)
+    system, start = model._evolution.system, model.solve([0]).function(0)
     grid, observe = system.space.grid, observer(problem, system, probes)[1]
     initial = fem.Function(start.function_space)
     initial.x.array[:] = start.x.array
@@ -69,7 +69,7 @@ def setting_of(asked: dict[str, Any], h: float) -> rivals.Setting:
         np.savez(asked["arrays"], points=points, cells=cells, fixed=edges, initial=start.x.array)
     # The best options for a solver that knows nothing of the mesh's coarser cells.
     factorisations = asked.get("steps", 1) if asked["who"] == "l1" else 1
-    cholesky = direct_options(replace(system.pencil, clusters=None), factorisations)
+    cholesky = factorisation(replace(system.family.layout, clusters=None), factorisations)
     return rivals.Setting(
         grid.mesh, facets[fixed], initial, lambda u: observe(u[None])[0], cholesky
     )

@@ -13,7 +13,7 @@ _HOMES = {
     "_data.datum": ["Laplace", "Separable", "Switched"],
     "_conditions": ["Dirichlet", "Neumann", "Robin"],
     "_problem": ["Problem"],
-    "_shifted.methods": ["EachNode", "Krylov"],
+    "_methods": ["EachNode", "Krylov"],
     "_driver.model": ["Model", "solve"],
     "_driver.solution": ["Solution"],
     "_fit.fitting": ["fit"],

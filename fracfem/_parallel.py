@@ -18,6 +18,8 @@ from fracfem._types import Array
 
 type Comm = MPI.Intracomm
 
+_MESSAGE_DELAY = 0.5  # seconds; without it mpirun may end the job before it passes a message on
+
 
 def world(comm: Comm | None = None) -> Comm:
     return MPI.COMM_WORLD if comm is None else comm
@@ -30,9 +32,14 @@ def together(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if comm.size == 1:
-            raise
         failure = error
+    raise_on_all(comm, failure)
+
+
+def raise_on_all(comm: Comm, failure: Exception | None) -> None:
+    """If any rank has a failure, raise the first one on all of them."""
+    if comm.size == 1 and failure is not None:
+        raise failure
     if comm.size > 1 and comm.allreduce(failure is not None, op=MPI.LOR):
         first = next(error for error in comm.allgather(_portable(failure)) if error is not None)
         if failure is not None and str(failure) == str(first):
@@ -89,7 +96,7 @@ def one_thread() -> Iterator[None]:
 def abort(status: int) -> None:
     """End all ranks. On a normal exit, PETSc would first wait for the others."""
     sys.stderr.flush()
-    time.sleep(0.5)  # or mpirun may end the job before it has passed the message on
+    time.sleep(_MESSAGE_DELAY)
     MPI.COMM_WORLD.Abort(status)
 
 

@@ -29,7 +29,7 @@ def test_a_fit_in_si_units_from_a_bad_start_keeps_one_factorisation(alpha, facto
     monkeypatch.setattr(
         forward.Forward,
         "solve",
-        lambda self, *a, **k: solvers.add(self.engine.solver) or original(self, *a, **k),
+        lambda self, *a, **k: solvers.add(self.evolution.solver) or original(self, *a, **k),
     )
     problem = ff.Problem(
         ff.rectangle([0, 0], [1e-5, 1e-6]),

@@ -7,10 +7,12 @@ import pytest
 from scipy.sparse import csr_array
 
 import fracfem as ff
+from fracfem._algebra.family import Operator, OperatorFamily
+from fracfem._algebra.layout import Layout
+from fracfem._algebra.right_hand_side import RightHandSides
+from fracfem._nodes.choice import make_node_solver
+from fracfem._nodes.interface import Request
 from fracfem._parallel import one_thread
-from fracfem._shifted.each_node import EachNodeSolver
-from fracfem._shifted.krylov import KrylovSolver, NotConverged
-from fracfem._shifted.pencil import Loads, Pencil
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -39,33 +41,49 @@ def serial_blas():
         yield
 
 
-def make_solver(method, reaction):
+def make_family(*matrices, **traits):
+    """Of MASS, STIFFNESS and further matrices, which have the traits."""
     ghosts = np.setdiff1d(np.flatnonzero(MASS[OWN].any(axis=0)), OWN)
-    columns = np.r_[OWN, ghosts]
-    pattern = csr_array(MASS[OWN][:, columns])
 
     def rows(matrix):
-        values = matrix[OWN][:, columns][pattern.nonzero()]
-        return csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+        return csr_array(matrix[OWN][:, np.r_[OWN, ghosts]])
 
-    rest = rows(REACTION) if reaction else None
-    pencil = Pencil(COMM, rows(MASS), rows(STIFFNESS), rest, ghosts, True, 10.0, 2)
-    return (KrylovSolver if isinstance(method, ff.Krylov) else EachNodeSolver)(pencil, method)
+    operators = (
+        Operator("mass", rows(MASS), shifted=True),
+        Operator("stiffness", rows(STIFFNESS), has_null_space=True),
+        *(Operator("other", rows(matrix), **traits) for matrix in matrices),
+    )
+    layout = Layout(COMM, len(OWN), ghosts, dimension=2)
+    return OperatorFamily(layout, operators, operators[0].matrix, np.zeros(len(OWN), int), 10.0)
+
+
+def make_solver(method, reaction):
+    return make_node_solver(make_family(reaction * REACTION), method)
+
+
+def expand(solver, theta, accuracy):
+    """[node, load, unknown], and the warnings."""
+    nodes, count = len(theta), len(LOADS)
+    loads = RightHandSides(LOADS[:, OWN], np.arange(count), np.ones((nodes, count), complex), count)
+    importance = np.eye(nodes * count).reshape(-1, nodes, count)
+    found = solver.solve(Request(theta, loads, importance, accuracy))
+    return np.concatenate(COMM.allgather(found.coordinates @ found.basis), axis=2), found.warnings
 
 
 def solve(solver, shifts, accuracy, scale=1.0):
-    """[shift, load, unknown], with the stiffness matrix multiplied by `scale`."""
-    importance = np.eye(len(shifts) * len(LOADS)).reshape(-1, len(shifts), len(LOADS))
-    found = solver.solve(
-        shifts / scale, Loads(LOADS[None][..., OWN]), importance, accuracy, 1 / scale
-    )
-    return np.concatenate(COMM.allgather(found.coordinates @ found.basis), axis=2)
+    """With the stiffness matrix multiplied by `scale`."""
+    found, warnings = expand(solver, np.array([[s, scale, 1] for s in shifts]), accuracy)
+    assert not warnings
+    return found
 
 
 def error(found, shifts, reaction, scale=1.0):
-    """The largest relative L2 error."""
     matrices = shifts[:, None, None] * MASS + scale * STIFFNESS + reaction * REACTION
-    exact = np.linalg.solve(matrices, LOADS.T).swapaxes(1, 2)
+    return relative_error(found, np.linalg.solve(matrices, LOADS.T).swapaxes(1, 2))
+
+
+def relative_error(found, exact):
+    """The largest, in L2."""
     squares = [np.einsum("nki,ij,nkj->nk", x.conj(), MASS, x).real for x in (found - exact, exact)]
     return np.sqrt(squares[0] / squares[1]).max()
 
@@ -101,6 +119,30 @@ def test_the_null_space_is_exact_at_tiny_shifts(method):
     assert totals == pytest.approx(np.tile(LOADS.sum(axis=1), (3, 1)), rel=1e-11)
 
 
-def test_too_few_vectors_are_an_error():
-    with pytest.raises(NotConverged):
-        solve(make_solver(ff.Krylov(max_vectors=4), True), SHIFTS, 1e-8)
+def test_too_few_vectors_fall_back_or_are_an_error():
+    theta = np.array([[s, 1, 1] for s in SHIFTS])
+    found, (warning,) = expand(make_solver(ff.Krylov(max_vectors=4), True), theta, 1e-8)
+    assert "each contour node" in warning and error(found, SHIFTS, True) < 1e-8
+    with pytest.raises(ff.SolverError, match="max_vectors"):
+        expand(make_solver(ff.Krylov(max_vectors=4, multigrid=True), True), theta, 1e-8)
+
+
+ADVECTION = assembled([[-1, 1], [-1, 1]], np.full(len(X) - 1, 2.0))
+
+
+@pytest.mark.parametrize("method", [ff.Krylov(), ff.EachNode(), ff.EachNode(groups=1)])
+@pytest.mark.parametrize(
+    ("matrix", "traits", "coefficient", "shared"),
+    [
+        (REACTION, {"shifted": True}, 1e3 * SHIFTS, True),
+        (REACTION, {"shifted": True}, SHIFTS**0.4, False),
+        (ADVECTION, {"symmetric": False}, SHIFTS**0, False),
+    ],
+    ids=["capacity", "two memories", "advection"],
+)
+def test_other_families(method, matrix, traits, coefficient, shared):
+    theta = np.c_[SHIFTS, SHIFTS**0, coefficient]
+    found, warnings = expand(make_node_solver(make_family(matrix, **traits), method), theta, 1e-8)
+    exact = np.linalg.solve(np.tensordot(theta, [MASS, STIFFNESS, matrix], 1), LOADS.T)
+    assert relative_error(found, exact.swapaxes(1, 2)) < 1e-8
+    assert bool(warnings) == (isinstance(method, ff.Krylov) and not shared)

@@ -79,7 +79,7 @@ def test_groups_and_other_petsc_solvers(solver):
 def test_the_ordering_by_clusters_that_large_meshes_get(method):
     problem, plain = paper.example2()[0], ff.Krylov(petsc_options={"mat_mumps_icntl_7": 2})
     models = [ff.Model(problem, h=2**-6, degree=2, grading=3, solver=s) for s in (method(), plain)]
-    assert models[0]._engine.system.pencil.clusters is not None
+    assert models[0]._evolution.system.family.layout.clusters is not None
     a, b = (fields(model.solve([1])) for model in models)
     assert a == pytest.approx(b, abs=1e-9)
 
@@ -139,7 +139,7 @@ def test_further_times_and_alphas_reuse_the_factorisation():
     for alpha, t in [(0.25, 0.1), (0.75, 0.3), (0.5, 0.05)]:
         each = ff.solve(problem(alpha), [t], h=0.1, solver=ff.EachNode())
         assert difference(model.solve([t], alpha=alpha), each) < 1e-9
-    assert model._engine.solver.factorisations == 1
+    assert model._evolution.solver.factorisations == 1
     assert np.array_equal(fields(first), before)
 
 

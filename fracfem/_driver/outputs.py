@@ -1,4 +1,4 @@
-"""The total, the probes and the fluxes, as linear functionals of the solution."""
+"""The total and the probes, as linear functionals of the solution."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,6 @@ from scipy.sparse import csr_array, vstack
 
 from fracfem._driver.system import System
 from fracfem._parallel import summed
-from fracfem._space.flux import normal_flux, residual_shares
-from fracfem._space.loads import load_on
 from fracfem._space.probes import probe_functionals
 from fracfem._types import Array
 
@@ -44,14 +42,14 @@ class Functionals:
         return self._known[: len(basis)]
 
 
-def _row(vector: Array) -> csr_array:
+def sparse_row(vector: Array) -> csr_array:
     columns = np.flatnonzero(vector)
     return csr_array((vector[columns], columns, [0, len(columns)]), (1, len(vector)))
 
 
 def total_and_probes(system: System, probes: Array, inside: Array | None) -> Functionals:
     space = system.space
-    rows = [_row(system.whole.mass @ np.ones(system.whole.mass.shape[1]))]
+    rows = [sparse_row(system.volumes)]
     if len(probes):
         found = space.comm.allgather(probe_functionals(space, probes, inside))
         which, numbers, weights = map(np.concatenate, zip(*found))
@@ -61,40 +59,3 @@ def total_and_probes(system: System, probes: Array, inside: Array | None) -> Fun
             csr_array((weights[own], (which[own], numbers[own])), (len(probes), space.size))
         )
     return Functionals(system, rows)
-
-
-class Fluxes:
-    """Each entry's flux, less what its data contribute, is (m mass + diffusion + rest) u.
-
-    On a side with a value that is the weak residual, from which the loads are taken by `shares`.
-    """
-
-    def __init__(self, system: System) -> None:
-        self._system = system
-        space, count = system.space, len(system.sides)
-        self.valued = [i for i, c in enumerate(system.conditions) if c.kind == "value"]
-        empty = csr_array((1, space.size))
-        shares, rows = [empty] * count, [[empty] * count for _ in range(3)]
-        sides = [system.sides[i] for i in self.valued]
-        for i, (share, addition) in zip(
-            self.valued, residual_shares(space, system.diffusivity, sides)
-        ):
-            products = system.whole.products(share[None])[:, 0]
-            products[1] += addition
-            shares[i] = _row(share)
-            for part, product in zip(rows, products):
-                part[i] = _row(product)
-        for i, (transfer, blocks) in system.transfers.items():
-            rows[2][i] = _row(-load_on(space, blocks, [transfer])(0))
-        self.shares = Functionals(system, shares)
-        self.parts = Functionals(system, [row for part in rows for row in part])
-
-    def at_start(self, u: Array) -> Array:
-        """At t = 0 there is no residual yet, so sides with a value use the gradient."""
-        system, space = self._system, self._system.space
-        fluxes = self.parts(u[None]).reshape(3, -1)[2]
-        ones = space.extended(np.ones(space.size))
-        for i in self.valued:
-            functional = normal_flux(space, system.diffusivity, [(system.sides[i].facets, ones)])
-            fluxes[i] = summed(space.comm, functional @ u)
-        return fluxes

@@ -1,11 +1,11 @@
-"""From the user's probes to functionals, and from the engine's result to a Solution."""
+"""From the user's probes to functionals, and from the evolution's result to a Solution."""
 
 import logging
 from dataclasses import replace
 from typing import Any
 
 from fracfem._driver import outputs, request
-from fracfem._driver.engine import Result
+from fracfem._driver.evolution import Result
 from fracfem._driver.solution import Solution
 from fracfem._driver.system import System
 from fracfem._geometry.arcs import in_sector

@@ -2,17 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from fracfem import _checks, _limits
 from fracfem._errors import InputError
-from fracfem._shifted.methods import EachNode, Krylov
+from fracfem._methods import EachNode, Krylov
+from fracfem._parallel import Comm
 from fracfem._space.loads import Effort
 from fracfem._types import Array
 
-ACCURACY = 1e-9
+ACCURACY = 1e-9  # far below any mesh's error, and well above rounding
+
+_BEST_ACCURACY, _WORST_ACCURACY = 1e-13, 0.1
+_MOST_NODES = 60  # the paper's contour then amplifies rounding by exp(0.35 M) = 1e9
+_EARLIEST, _LATEST = 1e-30, 1e30  # so that powers of the nodes stay far from overflow
+_FARTHEST = 1e100  # a probe is outside either way, and its squared distance stays finite
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `Model`, which `solve` and `fit` pass on."""
+
+    h: float | None
+    degree: int | None
+    grading: float | str
+    solver: Krylov | EachNode | None
+    accuracy: float
+    nodes: int | None
+    projection: str
+    comm: Comm | None
 
 
 @dataclass(frozen=True)
@@ -29,8 +48,8 @@ def make_settings(solver: Any, accuracy: Any, nodes: Any, projection: Any) -> Se
         raise InputError(f"solver: must be Krylov() or EachNode(), not {_checks.shown(solver)}")
     return Settings(
         solver or Krylov(),
-        _checks.number("accuracy", accuracy, least=1e-13, most=0.1),
-        None if nodes is None else _checks.whole("nodes", nodes, most=60),
+        _checks.number("accuracy", accuracy, least=_BEST_ACCURACY, most=_WORST_ACCURACY),
+        None if nodes is None else _checks.whole("nodes", nodes, most=_MOST_NODES),
         _checks.choice("projection", projection, ("l2", "ritz")),
     )
 
@@ -45,7 +64,7 @@ def make_times(times: Any) -> Array:
     times = _checks.numbers("times", times) + 0.0
     if not len(times) or times.min() < 0:
         raise InputError("times: must be one or more times, none of them negative")
-    if np.any((times > 0) & ((times < 1e-30) | (times > 1e30))):
+    if np.any((times > 0) & ((times < _EARLIEST) | (times > _LATEST))):
         raise InputError("times: must be 0 or within the limits 1e-30 and 1e30; change the unit")
     return times
 
@@ -70,4 +89,4 @@ def make_probes(probes: Any, dimension: int) -> Array:
     # Points of a flat mesh may come with their z, if all do.
     size = 3 if len(probes) and all(len(point) == 3 for point in probes) else dimension
     points = np.array([_checks.numbers("probes", point, [size]) for point in probes])
-    return np.clip(points.reshape(-1, size), -1e100, 1e100)
+    return np.clip(points.reshape(-1, size), -_FARTHEST, _FARTHEST)

@@ -1,74 +1,73 @@
-"""The assembled problem: matrices on all unknowns, and on those that no value fixes."""
+"""The operator family of a problem: on all unknowns, and on those without a Dirichlet value."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from fracfem._algebra.family import Operator, OperatorFamily
+from fracfem._algebra.layout import Layout
 from fracfem._equation import Equation
-from fracfem._parallel import summed
-from fracfem._shifted.pencil import Pencil
-from fracfem._space import matrices
-from fracfem._space.boundary import find_sides
+from fracfem._space import assembly
+from fracfem._space.boundary import Transfer, find_sides
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.loads import Effort, facet_blocks
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import Space
-from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
 
+MASS, STIFFNESS, REACTION, ROBIN = "mass", "stiffness", "reaction", "robin"
+
+_MISSED_SHARE = 0.05  # of a coefficient's integral; a jump that merely crosses cells loses less
+
 
 class System:
+    """`whole` is the family on all unknowns, and `family` that on the `free` ones."""
+
     def __init__(self, space: Space, equation: Equation, effort: Effort) -> None:
         _log.info("assembling")
         self.space, self.conditions = space, equation.conditions
         self.sides = find_sides(space, equation.conditions)
         self.diffusivity = Coefficient("diffusivity", space, equation.diffusivity)
+        self.reaction = Coefficient("reaction", space, equation.reaction)
         self.transfers = {}
         for index, (side, condition) in enumerate(zip(self.sides, equation.conditions)):
             if condition.transfer is not None and condition.transfer.constant != 0:
                 k = Sampler(space.grid, condition.transfer, space.degree)
-                self.transfers[index] = k, facet_blocks(space, side.facets, [k], effort)[0]
-        reaction = Coefficient("reaction", space, equation.reaction)
-        parts = matrices.assemble(space, self.diffusivity, reaction, list(self.transfers.values()))
-        lowest = 10 * self.diffusivity.least / space.grid.diameter**2
+                blocks = facet_blocks(space, side.facets, [k], effort)[0]
+                self.transfers[index] = Transfer(side, k, blocks)
+        matrices = assembly.assemble(space, self.diffusivity, self.reaction, self.transfers)
+        self.robin = matrices.robin
+        self.whole = self._family(matrices)
+        self.free = ~np.any([side.held for side in self.sides], axis=0)
+        self.family = self.whole.restricted(self.free)
+        self.dofs = self.family.layout.total
+        self.volumes = self.whole.gram @ np.ones(self.whole.gram.shape[1])  # of the basis functions
         self.warnings = [
             f"{key}: jumps or peaks inside cells, which miss about {share:.0%} of its effect; give "
             "it by region on a mesh that follows the jumps, or make h smaller"
             for key, share in (
                 ("diffusivity", self.diffusivity.unresolved(resists=True)),
-                ("reaction", reaction.unresolved(resists=False)),
+                ("reaction", self.reaction.unresolved(resists=False)),
             )
-            if share > 0.05
+            if share > _MISSED_SHARE
         ]
-        self.whole = Pencil(
-            space.comm, parts.mass, parts.diffusion, parts.rest, parts.ghosts,
-            floating=True, lowest=lowest, dimension=space.grid.dimension,
-            clusters=space.clusters(),
-        )  # fmt: skip
-        self.free = ~np.any([side.held for side in self.sides], axis=0)
-        self.pencil = restricted(self.whole, self.free)
-        self.dofs = int(self.pencil.starts[-1])
 
-
-def restricted(whole: Pencil, free: Array) -> Pencil:
-    if not summed(whole.comm, np.count_nonzero(~free)):
-        return whole
-    size = int(free.sum())
-    first = sum(whole.comm.allgather(size)[: whole.comm.rank])
-    numbers = whole.extended(np.where(free, first + np.cumsum(free) - 1.0, -1.0)[None])[0]
-    columns, old = numbers >= 0, whole.mass
-    kept = columns[old.indices] & np.repeat(free, np.diff(old.indptr))
-    before = np.r_[0, np.cumsum(kept, dtype=old.indptr.dtype)]
-    pointers = np.r_[before[old.indptr[:-1][free]], before[-1]].astype(old.indptr.dtype)
-    indices = (np.cumsum(columns, dtype=old.indices.dtype) - 1)[old.indices[kept]]
-    parts = {
-        name: csr_array((matrix.data[kept], indices, pointers), (size, int(columns.sum())))
-        for name in ("mass", "diffusion", "rest")
-        if (matrix := getattr(whole, name)) is not None
-    }
-    ghosts = numbers[len(free) :][columns[len(free) :]].astype(np.int64)
-    clusters = None if whole.clusters is None else whole.clusters[:, free]
-    return replace(whole, ghosts=ghosts, floating=False, clusters=clusters, **parts)
+    def _family(self, matrices: assembly.Matrices) -> OperatorFamily:
+        space = self.space
+        operators = [
+            Operator(MASS, matrices.mass, shifted=True),
+            Operator(STIFFNESS, matrices.stiffness, has_null_space=True),
+        ]
+        if matrices.reaction is not None:
+            operators.append(Operator(REACTION, matrices.reaction))
+        if sides := list(matrices.robin.values()):
+            operators.append(Operator(ROBIN, sum(sides[1:], sides[0])))
+        return OperatorFamily(
+            Layout(space.comm, space.size, matrices.ghosts, space.grid.dimension, space.clusters()),
+            tuple(operators),
+            gram=matrices.mass,
+            pieces=np.zeros(space.size, int),
+            # The bound of Payne and Weinberger, which holds on convex domains.
+            lowest=np.pi**2 * self.diffusivity.least / space.grid.diameter**2,
+        )

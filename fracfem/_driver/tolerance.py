@@ -15,10 +15,11 @@ import numpy as np
 
 from fracfem import _checks, _limits
 from fracfem._driver import meshing, request
-from fracfem._driver.engine import Engine, Result
+from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.report import observer
-from fracfem._driver.request import Settings
+from fracfem._driver.request import Options, Settings
 from fracfem._driver.system import System
+from fracfem._driver.transformed import Coefficients
 from fracfem._errors import InputError
 from fracfem._geometry import adapt as adapting
 from fracfem._geometry import arcs
@@ -41,7 +42,7 @@ _SAFETY = 4
 
 @dataclass
 class Attempt:
-    engine: Engine
+    evolution: Evolution
     points: Array
     result: Result
     estimate: Array
@@ -49,7 +50,7 @@ class Attempt:
     met: bool
 
 
-def _settings(tolerance: float, options: dict[str, Any]) -> Settings:
+def _settings(tolerance: float, options: Options) -> Settings:
     _checks.table(
         "options",
         options,
@@ -84,9 +85,7 @@ def _first_mesh(problem: Problem, tolerance: float) -> Cells:
     return adapting.first_outline_mesh(domain, exponents, _best_degree(tolerance, 2), tolerance)
 
 
-def adapt(
-    problem: Problem, times: Array, probes: Any, tolerance: Any, options: dict[str, Any]
-) -> Attempt:
+def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: Options) -> Attempt:
     tolerance = _checks.number("tolerance", tolerance, above=0, most=0.5)
     settings, domain = _settings(tolerance, options), problem.domain
     comm = meshing.communicator(problem, options.get("comm"))
@@ -111,7 +110,9 @@ def adapt(
     while True:
         attempt = _attempt(problem, grid, degree, settings, times, probes, tolerance)
         history.append(attempt.estimate.max())
-        _log.info("error estimate %.1e with %d unknowns", history[-1], attempt.engine.system.dofs)
+        _log.info(
+            "error estimate %.1e with %d unknowns", history[-1], attempt.evolution.system.dofs
+        )
         if best is None or history[-1] < best.estimate.max():
             best = attempt
         stalled = len(history) > 4 and min(history[-4:]) > 0.7 * min(history[:-4])
@@ -171,13 +172,13 @@ def _attempt(
 ) -> Attempt:
     equation = problem._equation
 
-    def run(degree: int, accuracy: float, probes: Any) -> tuple[Engine, Array, Result]:
+    def run(degree: int, accuracy: float, probes: Any) -> tuple[Evolution, Array, Result]:
         system = System(Space(grid, degree), equation, settings.effort)
-        engine = Engine(system, equation, replace(settings, accuracy=accuracy))
+        evolution = Evolution(system, equation, replace(settings, accuracy=accuracy))
         points, observe = observer(problem, system, probes)
-        return engine, points, engine.solve(times, observe, equation.memory)
+        return evolution, points, evolution.solve(times, observe, Coefficients.of(equation))
 
-    engine, points, result = run(degree, settings.accuracy, probes)
+    evolution, points, result = run(degree, settings.accuracy, probes)
     reference = run(degree + 2, max(settings.accuracy / 10, 1e-12), ())[2]
     compare = Comparer(result.fields.space, reference.fields.space)
     differences, largest, indicators = np.empty(len(times)), 1e-300, np.zeros(grid.count)
@@ -189,4 +190,4 @@ def _attempt(
     result.data_error = reference.data_error
     estimate = _SAFETY * differences / largest + reference.data_error + reference.unresolved
     met = bool(estimate.max() <= tolerance)
-    return Attempt(engine, points, result, estimate, indicators / largest, met)
+    return Attempt(evolution, points, result, estimate, indicators / largest, met)

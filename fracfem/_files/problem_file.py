@@ -11,8 +11,8 @@ from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._files.sheets import read_columns
 from fracfem._geometry import shapes
+from fracfem._methods import EachNode, Krylov
 from fracfem._problem import Problem
-from fracfem._shifted.methods import EachNode, Krylov
 from fracfem._text import read_text
 
 _VERSION = 1

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from fracfem import _checks
 from fracfem._driver import meshing
-from fracfem._driver.engine import Engine, Result
+from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.model import Model
 from fracfem._driver.report import solution_of
 from fracfem._driver.system import System
@@ -56,8 +56,8 @@ def fit(
     start = np.array([u.coordinate(u.start) for u in unknowns])
     with one_thread():
         if tolerance is None:
-            engine = Model(problem, **options)._engine
-            result = _Fitter(problem, engine, unknowns, measured, probes).run(start)
+            evolution = Model(problem, **options)._evolution
+            result = _Fitter(problem, evolution, unknowns, measured, probes).run(start)
         else:
             result = _fit_to_tolerance(problem, unknowns, measured, probes, tolerance, options)
     for message in result.warnings:
@@ -78,10 +78,12 @@ def _fit_to_tolerance(
     for aim in (max(_checks.number("tolerance", tolerance, above=0), 1e-3), tolerance):
         current = changed(problem, unknowns, coordinates, scaled=False)[0]
         best = adapt(current, data.times, probes, aim, options)
-        settings = replace(best.engine.settings, accuracy=min(best.engine.settings.accuracy, 1e-9))
-        system = System(best.engine.system.space, problem._equation, settings.effort)
-        engine = Engine(system, problem._equation, settings)
-        result = _Fitter(problem, engine, unknowns, data, probes).run(coordinates)
+        settings = replace(
+            best.evolution.settings, accuracy=min(best.evolution.settings.accuracy, 1e-9)
+        )
+        system = System(best.evolution.system.space, problem._equation, settings.effort)
+        evolution = Evolution(system, problem._equation, settings)
+        result = _Fitter(problem, evolution, unknowns, data, probes).run(coordinates)
         coordinates = np.array([u.coordinate(result.parameters[u.name]) for u in unknowns])
     solution = replace(result.solution, error_estimate=best.estimate, tolerance_met=best.met)
     messages = tuple(dict.fromkeys([*result.warnings, *best.result.warnings]))
@@ -92,13 +94,13 @@ class _Fitter:
     def __init__(
         self,
         problem: Problem,
-        engine: Engine,
+        evolution: Evolution,
         unknowns: list[Unknown],
         data: Measurements,
         probes: Any,
     ) -> None:
         self._problem, self._unknowns, self._data = problem, unknowns, data
-        self._forward = Forward(problem, engine, unknowns, data, probes)
+        self._forward = Forward(problem, evolution, unknowns, data, probes)
         self._used = data.weights > 0
         self._bounds = np.array([(u.coordinate(u.low), u.coordinate(u.high)) for u in unknowns]).T
         self._weights = data.weights
@@ -214,7 +216,7 @@ class _Fitter:
         data, forward = self._data, self._forward
         problem = changed(self._problem, self._unknowns, found.x, scaled=False)[0]
         solution = solution_of(
-            problem, forward.engine.system, data.times, forward.points, result, None
+            problem, forward.evolution.system, data.times, forward.points, result, None
         )
         fitted = forward.predicted(result)
         return Fit(

@@ -13,10 +13,13 @@ from fracfem._errors import InputError
 from fracfem._parallel import largest, summed, together
 from fracfem._space import features, patches
 from fracfem._space.loads import Effort, adapted
-from fracfem._space.points import Points, in_cells, rule
+from fracfem._space.measure import rule
+from fracfem._space.points import Points, in_cells
 from fracfem._space.sampler import Sampler
-from fracfem._space.space import Space
+from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._types import Array
+
+_SURVEY = Effort(1e-4, 1000)  # ample to tell a loss of some per cent
 
 
 class Coefficient:
@@ -52,7 +55,7 @@ class Coefficient:
             values[here] = own if own.shape[2] == self.rows else own * np.eye(self.rows)
         return values
 
-    def times(self, points: Points, vectors: Array) -> Array:
+    def apply(self, points: Points, vectors: Array) -> Array:
         """The coefficient applied to `vectors[axis, cell, point]`."""
         values = self(points)
         if self.rows == 1:
@@ -86,19 +89,21 @@ class Coefficient:
                     np.add.at(sums, p.cells, (values * p.weights[..., None]).sum(axis=1))
             return sums
 
-        seen = integrals(in_cells(grid, np.arange(grid.count), self._space.quadrature_degree + 2))
+        seen = integrals(
+            in_cells(grid, np.arange(grid.count), self._space.quadrature_degree + DATA_DEGREE)
+        )
         cover = patches.over_cells(grid, np.flatnonzero(rough))
         total = float(summed(grid.comm, seen[:, 1].sum()))
-        true = integrals(adapted(cover, size, data, total, Effort(1e-4, 1000))[0].blocks(0))
+        true = integrals(adapted(cover, size, data, total, _SURVEY)[0].blocks(0))
         if resists:
             seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
         true[~rough] = seen[~rough]
         lost, whole = summed(grid.comm, [np.abs(true - seen).sum(0), np.maximum(true, seen).sum(0)])
-        return float(np.max(lost / (whole + 1e-300)))
+        return float(np.max(lost / (whole + np.finfo(float).tiny)))
 
     def for_ufl(self, degree: int) -> Any:
         """A Constant, or a Function that holds the values at the points of that quadrature."""
-        grid, shape = self._space.grid, (self.rows, self.rows) * (self.rows > 1)
+        grid, shape = self._space.grid, (self.rows, self.rows) if self.rows > 1 else ()
         if self.constant is not None:
             return dolfinx.fem.Constant(grid.mesh, self.constant.reshape(shape).astype(complex))
         points, weights = rule(grid.kind, degree)

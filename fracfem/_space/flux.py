@@ -8,7 +8,7 @@ from fracfem._parallel import together
 from fracfem._space.boundary import Side
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.patches import Patches
-from fracfem._space.space import Space
+from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._types import Array
 
 
@@ -19,10 +19,10 @@ def normal_flux(
     contributions = []
     with together(space.comm):
         for facets, weight in parts:
-            for p in facets.blocks(space.quadrature_degree + 2):
+            for p in facets.blocks(space.quadrature_degree + DATA_DEGREE):
                 dofs = space.dofs[p.cells]
                 density = p.combine(p.table(space.element)[0], weight[dofs]) * p.weights
-                conormals = diffusivity.times(p, p.normals) * density
+                conormals = diffusivity.apply(p, p.normals) * density
                 contributions.append(
                     (dofs, p.project_gradient(p.table(space.element, 1), conormals))
                 )
@@ -32,7 +32,7 @@ def normal_flux(
 def residual_shares(
     space: Space, diffusivity: Coefficient, sides: Sequence[Side]
 ) -> Iterable[tuple[Array, Array]]:
-    """For each side with a value: weights of the residual, and a functional to add to their sum.
+    """For each Dirichlet side: weights of the residual, and a functional to add to their sum.
 
     Where sides meet, one residual holds the flux through both. Each side gets what the gradient
     says flows through it, and a share of the remainder. The additions cancel over all sides, so
@@ -47,7 +47,7 @@ def residual_shares(
         share = side.sharing / sharing
         extended = space.extended(share)
         parts = [
-            (facets, (other is side) - extended)
+            (facets, 1 - extended if other is side else -extended)
             for other, facets in zip(sides, near)
             if len(facets)
         ]

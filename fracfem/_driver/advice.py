@@ -1,0 +1,64 @@
+"""Warnings about the errors of a solve that do not come from the mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracfem._driver.loads import ROUGH, Load
+from fracfem._driver.request import Settings
+from fracfem._time import contour
+from fracfem._time.inversion import Inversion
+from fracfem._time.piecewise import Piecewise
+from fracfem._types import Array
+
+# Estimates may be this far above the accuracy without a warning, since they are cautious.
+_MARGIN = 10
+_ROUNDING = 1e-11  # relative; no warning asks for less
+_CONTOUR_CONSTANT = 3e3  # the largest C met in the error C exp(-BM) of a sound contour sum
+_FEW_DIGITS = 1e3  # a solution that is only this far above the noise gets a warning
+_DECAYED = 1e-3  # of the terms of the sum; a larger solution has not decayed, whatever the noise
+
+
+def about_quadrature(loads: Sequence[Load]) -> list[str]:
+    return [
+        f"{load.key}: is so rough that its integrals may be off by {load.quadrature_error:.0e}; "
+        "check that it is integrable, write jumps with step(...), or make h smaller"
+        for load in loads
+        if load.quadrature_error > ROUGH
+    ]
+
+
+def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) -> list[str]:
+    allowed = _MARGIN * max(settings.accuracy, _ROUNDING)
+    warnings = [
+        f"{load.key}: could be followed in time only to about {load.time_error:.0e} of its size, "
+        f"worst near t = {load.history.worst:.6g}; smooth it there, or declare a callable's "
+        "jumps with Switched"
+        for load in loads
+        if load.time_error > allowed and isinstance(load.history, Piecewise)
+    ]
+    warnings += [
+        f"{load.key}: moves, and is too narrow or sharp for the cells, so its integrals may be "
+        f"off by {load.unresolved:.0e}; make h smaller"
+        for load in loads
+        if load.unresolved
+    ]
+    fix = "give the data in time"
+    if settings.nodes is not None:  # whoever gives M expects its usual error, and no more
+        usual = _CONTOUR_CONSTANT * np.exp(-contour.rate(1) * settings.nodes)
+        allowed, fix = max(usual, _MARGIN * _ROUNDING), "change nodes, or leave it out"
+    if inversion.error > allowed:
+        warnings.append(f"the contour sum is accurate only to about {inversion.error:.0e}; {fix}")
+    return warnings
+
+
+def about_decay(inversion: Inversion, sizes: Array, terms: Array, accuracy: float) -> list[str]:
+    """For the norms of the solution, and of the terms that were summed for it, at each time."""
+    noise = inversion.error if inversion.windows else accuracy / _FEW_DIGITS
+    decayed = sizes < np.clip(_FEW_DIGITS * noise, _ROUNDING, _DECAYED) * terms
+    if not decayed.any():
+        return []
+    return [
+        f"at t = {inversion.times[decayed][0]:.6g} the solution has decayed to near the error of "
+        "the contour sum, so it is small but has few correct digits, if any"
+    ]

@@ -1,0 +1,168 @@
+"""Turns each term of the data into fixed vectors with factors in time."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
+
+import numpy as np
+
+from fracfem import _limits
+from fracfem._data.datum import Laplace, Signal, Term, call
+from fracfem._driver.system import System
+from fracfem._equation import Equation
+from fracfem._errors import InputError
+from fracfem._parallel import summed, together
+from fracfem._space.loads import Effort, cell_blocks, cell_load, facet_blocks, load_on
+from fracfem._space.sampler import Sampler
+from fracfem._time import lowrank
+from fracfem._time.inversion import History
+from fracfem._time.piecewise import Piecewise, approximate
+from fracfem._time.transforms import IMPULSE, STEADY, Transform
+from fracfem._types import Array
+
+_log = logging.getLogger("fracfem")
+
+ROUGH = 1e-4  # a relative error in a load vector above this is worth a warning
+
+# Data are followed in time more closely than the accuracy, since many panels add their errors,
+# but not below rounding. Data that vary in space too are dearer, and get a looser tolerance.
+_TIME_MARGIN, _TIME_ROUNDING, _MOVING_SLACK = 30, 3e-13, 3
+_SPOT_CHECK = Effort(1e-6, 1000)  # enough to tell an error of ROUGH
+_OFF_CENTRE = 0.4321  # of a panel: a time at which no symmetry hides an error
+# Halving stops short of this time. Data are not integrable if the panels nearest to it, which
+# span 15 decades, still hold this share of their integral.
+_UNDERFLOW, _LAST_PANELS, _LAST_SHARE = 1e-279, 50, 1e-3
+
+
+class Kind(Enum):
+    """The values of the conditions' kinds are their keys in a problem file."""
+
+    INITIAL = "initial"
+    SOURCE = "source"
+    DIRICHLET = "value"
+    NEUMANN = "flux"
+    ROBIN = "transfer"
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A term of the data as the sum of `vectors[k]` times the factors in `history`.
+
+    A Dirichlet term's vectors hold its values, and the others' its integrals against the basis.
+    A term that is not a product of space and time has its vectors from `followed`, by `sample`.
+    """
+
+    kind: Kind
+    side: int | None
+    term: Term
+    vectors: Array
+    sample: Callable[[float], Array] | None = None
+    history: History = STEADY
+    quadrature_error: float = 0.0  # all three are relative
+    time_error: float = 0.0
+    unresolved: float = 0.0  # what the fixed quadrature of a moving term gets wrong
+
+    @property
+    def key(self) -> str:
+        return self.term.space.key
+
+
+def make_loads(system: System, equation: Equation, effort: Effort) -> Iterator[Load]:
+    """The part of the work that does not depend on the times."""
+    if equation.initial.constant != 0:
+        initial = _in_space(system, Kind.INITIAL, None, Term(equation.initial), effort)
+        yield replace(initial, history=IMPULSE)
+    for term in equation.source:
+        yield _in_space(system, Kind.SOURCE, None, term, effort)
+    for side, condition in enumerate(equation.conditions):
+        kind = Kind(condition.kind)
+        if kind is not Kind.ROBIN or side in system.transfers:
+            for term in condition.data:
+                yield _in_space(system, kind, side, term, effort)
+
+
+def _in_space(system: System, kind: Kind, side: int | None, term: Term, effort: Effort) -> Load:
+    space, moving = system.space, term.space.in_time
+    data, error = Sampler(space.grid, term.space, space.degree), 0.0
+    sample: Callable[[float], Array]
+    if side is None and not moving:
+        vector, error = cell_load(space, data, effort)
+        return Load(kind, side, term, vector[None], quadrature_error=error)
+    if side is None:
+        sample = load_on(space, cell_blocks(space, data), [data])
+    elif kind is Kind.DIRICHLET:
+        sample = partial(system.sides[side].values, data)
+    else:
+        factors = [data, system.transfers[side].k] if kind is Kind.ROBIN else [data]
+        points, error = facet_blocks(space, system.sides[side].facets, factors, effort)
+        sample = load_on(space, points, factors)
+    if moving:
+        return Load(kind, side, term, np.empty((0, space.size)), sample, quadrature_error=error)
+    return Load(kind, side, term, sample(0)[None], quadrature_error=error)
+
+
+def followed(system: System, load: Load, times: Array, accuracy: float) -> Load:
+    """The load with its history up to the last of the sorted positive times."""
+    tolerance, factor = max(accuracy / _TIME_MARGIN, _TIME_ROUNDING), load.term.time
+    if load.sample is not None:
+        return _compressed(system, load, load.sample, times, _MOVING_SLACK * tolerance)
+    if isinstance(factor, Laplace):
+        return replace(load, history=Transform(partial(_transform, load.key, factor), load.key))
+    if not isinstance(factor, Signal):
+        return load
+    with together(system.space.comm):
+        breaks = factor.landmarks(times[-1])
+        _limits.enforce("time_panels", len(breaks), load.key, "use fewer rows or switches")
+        factor(times[-1:])  # the fit never samples the very end, which a table must reach too
+        most = _limits.limit("time_panels")
+        fit = approximate(lambda t: factor(t)[:, None], breaks, times, tolerance, most)
+    _check_integrable(load.key, fit)
+    return replace(load, history=fit, time_error=fit.error)
+
+
+def _compressed(
+    system: System, load: Load, sample: Callable[[float], Array], times: Array, tolerance: float
+) -> Load:
+    _log.info("sampling %s in time", load.key)
+    # In this scaling the length of a vector is about the L2 norm of what it stands for.
+    scale = 1.0 if load.kind is Kind.DIRICHLET else system.whole.gram_diagonal**-0.5
+    low, high = system.space.grid.bounds
+    breaks = load.term.space.landmarks(times[-1], np.linspace(low, high, 3))
+    vectors, fit, error = lowrank.compress(
+        lambda batch: np.array([sample(t) * scale for t in batch]),
+        partial(summed, system.space.comm), breaks, times, tolerance,
+    )  # fmt: skip
+    _check_integrable(load.key, fit)
+    # Dirichlet values are interpolated, so they have no quadrature to check.
+    missed = 0.0 if load.kind is Kind.DIRICHLET else _unresolved(system, load, sample, fit)
+    return replace(load, vectors=vectors / scale, history=fit, time_error=error, unresolved=missed)
+
+
+def _unresolved(
+    system: System, load: Load, sample: Callable[[float], Array], fit: Piecewise
+) -> float:
+    """Compare the fixed quadrature with an adaptive one, at the peak and at a few other times."""
+    lengths, count = np.diff(fit.edges), len(fit.coefficients)
+    peak = np.argmax(np.abs(fit.coefficients[:, 0]).sum(axis=1) * lengths)
+    sums = []
+    for panel in {int(peak), count // 4, count // 2, 3 * count // 4}:
+        t = fit.edges[panel] + _OFF_CENTRE * lengths[panel]
+        still = Term(load.term.space.at(t))
+        careful = _in_space(system, load.kind, load.side, still, _SPOT_CHECK).vectors[0]
+        sums.append(t * np.abs([careful - sample(t), careful]).sum(axis=1))
+    wrong, size = summed(system.space.comm, sums).max(axis=0)
+    return wrong / size if wrong > ROUGH * size > 0 else 0.0
+
+
+def _check_integrable(key: str, fit: Piecewise) -> None:
+    if fit.edges[1] < _UNDERFLOW:
+        masses = np.abs(fit.coefficients[:, 0]).max(axis=1) * np.diff(fit.edges)
+        if masses[:_LAST_PANELS].sum() > _LAST_SHARE * masses.sum():
+            raise InputError(f"{key}: is too singular at t = 0 to be integrated; weaken it there")
+
+
+def _transform(key: str, factor: Laplace, z: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.array([call(key, factor.transform, point).item() for point in z], complex)

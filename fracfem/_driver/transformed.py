@@ -1,0 +1,90 @@
+"""The Laplace transform of the problem, and its solution at given nodes z:
+
+    (m M + S) u^ = (m / z) M u0 + kappa f^ + (Neumann and Robin data)^,
+
+where m = z^alpha or another memory, and S includes the reaction and Robin matrices. kappa is
+m / z in the paper's Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted:
+with u^ = g^ + x, the free unknowns x get the load -(m M + S) g^.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracfem._algebra.family import OperatorFamily
+from fracfem._algebra.right_hand_side import RightHandSides
+from fracfem._driver.fluxes import Fluxes
+from fracfem._driver.loads import Kind, Load
+from fracfem._driver.system import System
+from fracfem._equation import Equation
+from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
+from fracfem._parallel import together
+from fracfem._time.memory import Memory
+from fracfem._types import Array
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """All that can change without a new assembly: the functions theta_i(z) and phi_k(z)."""
+
+    memory: Memory
+    riemann_liouville: bool
+    scales: Mapping[str, float]  # of whole operators, by name
+
+    @staticmethod
+    def of(equation: Equation, scales: Mapping[str, float] | None = None) -> "Coefficients":
+        return Coefficients(equation.memory, equation.riemann_liouville, scales or {})
+
+    def constants(self, family: OperatorFamily) -> Array:
+        return np.array([self.scales.get(operator.name, 1.0) for operator in family.operators])
+
+    def theta(self, family: OperatorFamily, z: Array) -> Array:
+        """[node, operator]: m(z) goes with M, and 1 with the parts of S."""
+        return np.where(family.shifted, self.memory(z)[:, None], 1) * self.constants(family)
+
+    def phi(self, kind: Kind, z: Array) -> Array:
+        """The factor of z that goes with a load of that kind."""
+        if kind is Kind.INITIAL or (kind is Kind.SOURCE and self.riemann_liouville):
+            return self.memory(z) / z
+        return np.ones_like(z)
+
+
+class TransformedProblem:
+    """Gives the response to each of the loads' vectors, without its history in time."""
+
+    def __init__(
+        self, system: System, loads: Sequence[Load], solver: NodeSolver, fluxes: Fluxes
+    ) -> None:
+        self._system, self._solver, self._fluxes = system, solver, fluxes
+        self._kinds = [load.kind for load in loads for _ in load.vectors]
+        self.vectors = np.concatenate([load.vectors for load in loads])
+        self.lifted = np.array([kind is Kind.DIRICHLET for kind in self._kinds], bool)
+        # The parts of b(z): each plain load, and then -A_i g for each operator and each lift g.
+        plain, lifts = np.flatnonzero(~self.lifted), np.flatnonzero(self.lifted)
+        images = system.whole.products(self.vectors[lifts])
+        self._parts = np.concatenate([self.vectors[plain], *-images])[:, system.free]
+        self._owners = np.r_[plain, np.tile(lifts, len(images))]
+
+    def solve(
+        self, z: Array, given: Coefficients, importance: Array, accuracy: float, reuse: Reuse
+    ) -> tuple[Expansion, Array]:
+        """The free unknowns, and the fluxes [node, load, side] without their conditions' data."""
+        system, lifted = self._system, self.lifted
+        with together(system.space.comm):  # the memory may be the user's callable
+            theta = given.theta(system.family, z)
+            by_kind = {kind: given.phi(kind, z) for kind in set(self._kinds)}
+        phi = np.transpose([by_kind[kind] for kind in self._kinds])
+        of_parts = np.c_[phi[:, ~lifted], np.repeat(theta, lifted.sum(), axis=1)]
+        b = RightHandSides(self._parts, self._owners, of_parts, len(lifted))
+        if system.dofs:
+            x = self._solver.solve(Request(theta, b, importance, accuracy, reuse))
+        else:
+            x = Expansion(np.empty((0, 0)), np.empty((*phi.shape, 0), complex))
+
+        by_operator = x.coordinates @ self._fluxes.of_solution.on_basis(x.basis)
+        by_operator[:, lifted] += self._fluxes.of_solution(self.vectors[lifted])
+        by_operator = by_operator.reshape(*phi.shape, theta.shape[1], len(system.sides))
+        flux = np.einsum("ni,nkis->nks", theta, by_operator)
+        flux[:, ~lifted] -= phi[:, ~lifted, None] * self._fluxes.of_load(self.vectors[~lifted])
+        return x, flux

@@ -1,0 +1,1 @@
+"""Solvers for one sparse matrix. They know nothing of contours."""

@@ -1,0 +1,190 @@
+"""The linear solver, through PETSc's KSP."""
+
+import ctypes
+import itertools
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (it must load before PETSc)
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from fracfem._algebra.layout import Layout
+from fracfem._errors import SolverError
+from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options
+from fracfem._parallel import summed
+from fracfem._types import Array
+
+_PREFIXES = (f"fracfem{i}_" for i in itertools.count())
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_LOADS_AT_ONCE = 32  # a factorisation is read once for all of them
+_BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
+# Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
+_MULTIGRID_COST, _FACTORISATION_COST = 3.0, {2: 10.0, 3: 40.0}
+_ONE_SOLVE_TOLERANCE = 1e-11
+
+
+class PetscSolver:
+    """A `LinearSolver` that keeps the analysis from one matrix to the next, and checks each solve.
+
+    A `symmetric` matrix may be complex; it is not Hermitian.
+    """
+
+    def __init__(self, layout: Layout, options: Options, symmetric: bool = True) -> None:
+        self._layout, self._options, self._symmetric = layout, options, symmetric
+        self._pattern: tuple[Array, ...] = ()
+        self._ksp: Any = None
+
+    @property
+    def direct(self) -> bool:
+        return self._options["ksp_type"] == "preonly"
+
+    @property
+    def setup_cost(self) -> float:
+        if self._options["pc_type"] == "gamg":
+            return _MULTIGRID_COST
+        return _FACTORISATION_COST[self._layout.dimension]
+
+    def set_matrix(self, matrix: csr_array) -> None:
+        layout = self._layout
+        pattern = matrix.indptr, matrix.indices
+        changed = not self._pattern or not all(map(np.array_equal, pattern, self._pattern))
+        first = bool(summed(layout.comm, int(changed)))
+        columns = layout.columns.astype(PETSc.IntType)[matrix.indices]
+        csr = matrix.indptr.astype(PETSc.IntType), columns, np.asarray(matrix.data, complex)
+        if first:
+            self.close()
+            PETSc.garbage_cleanup(layout.comm)  # PETSc frees parallel objects only when asked
+            self._pattern = pattern
+            self._ksp = PETSc.KSP().create(layout.comm)
+            self._ksp.setOptionsPrefix(next(_PREFIXES))
+            sizes = ((layout.size, layout.total),) * 2
+            self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=layout.comm)
+            self._x, self._b = self._matrix.createVecs()
+        else:
+            self._matrix.setValuesCSR(*csr)
+            self._matrix.assemble()
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self._scale = np.sqrt(np.abs(self._matrix.getDiagonal(self._x).array_r))
+        self._ksp.setOperators(self._matrix)
+        with self._options_set(), _explained("PETSc could not set up its solver"):
+            if first:
+                self._ksp.setFromOptions()
+                if (ordering := self._options.get(ORDERING)) in (SCOTCH, METIS):
+                    _order_by_clusters(self._ksp.getPC(), layout, small=ordering == METIS)
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+
+    @contextmanager
+    def _options_set(self) -> Iterator[None]:
+        database = PETSc.Options(self._ksp.getOptionsPrefix())
+        try:
+            for name, value in self._options.items():
+                database[name] = value
+            yield
+        finally:
+            for name in self._options:
+                del database[name]
+
+    def solve(self, loads: Array, tolerance: float) -> Array:
+        comm = self._layout.comm
+        sizes = summed(comm, np.abs(loads / self._scale).sum(axis=1))
+        solutions = np.zeros(loads.shape, complex)
+        batch = _LOADS_AT_ONCE if self.direct else 1  # an iteration reports on one at a time
+        wanted = np.flatnonzero(sizes)
+        for start in range(0, len(wanted), batch):
+            rows = wanted[start : start + batch]
+            b = loads[rows] / sizes[rows, None]  # so that no absolute tolerance can matter
+            x = self._solve(b)
+            # Norms are taken with the matrix scaled to a unit diagonal.
+            parts = (self._apply(x) - b) / self._scale, b / self._scale, x * self._scale
+            squares = [[np.vdot(row, row).real for row in part] for part in parts]
+            residual, load, solution = np.sqrt(summed(comm, squares))
+            if not np.all(residual <= tolerance * load + _BACKWARD_ERROR * solution):
+                raise SolverError(
+                    f"PETSc's solver left a relative residual of {np.max(residual / load):.1e}, "
+                    f"above {tolerance:.1e}; tighten or remove petsc_options"
+                )
+            solutions[rows] = x * sizes[rows, None]
+        return solutions
+
+    def _solve(self, b: Array) -> Array:
+        with _explained("PETSc's solver failed"):
+            if len(b) == 1:
+                self._b.array[:] = b[0]
+                self._ksp.solve(self._b, self._x)
+                x = self._x.array_r[None].copy()
+            else:
+                sizes = self._b.getSizes(), (None, len(b))
+                B = PETSc.Mat().createDense(sizes, comm=self._layout.comm).setUp()
+                X = PETSc.Mat().createDense(sizes, comm=self._layout.comm).setUp()
+                B.getDenseArray()[:] = b.T
+                B.assemble()
+                X.assemble()
+                self._ksp.matSolve(B, X)
+                x = X.getDenseArray().T.copy()
+                B.destroy()
+                X.destroy()
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            raise SolverError(
+                f"PETSc's solver failed with {names.get(reason, reason)}; check petsc_options, "
+                "and that there is memory for the factorisation"
+            )
+        return x
+
+    def _apply(self, x: Array) -> Array:
+        image = np.empty_like(x)
+        for solution, row in zip(x, image):
+            self._x.array[:] = solution
+            self._matrix.mult(self._x, self._b)
+            row[:] = self._b.array_r
+        return image
+
+    def close(self) -> None:
+        if self._ksp is not None:
+            for part in (self._ksp, self._matrix, self._x, self._b):
+                part.destroy()
+            self._ksp, self._pattern = None, ()
+
+
+def solve_once(layout: Layout, matrix: csr_array, options: Options, loads: Array) -> Array:
+    """Solutions [load, unknown] with one real symmetric matrix."""
+    if not layout.total:
+        return loads.copy()
+    with closing(PetscSolver(layout, options)) as solver:
+        solver.set_matrix(matrix)
+        return solver.solve(loads, _ONE_SOLVE_TOLERANCE).real
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.ierr == _OUT_OF_MEMORY:  # it may strike one rank alone, unlike a SolverError
+            raise MemoryError(f"{what}: it ran out of memory") from None
+        raise SolverError(f"{what}; check petsc_options\n{error}") from None
+
+
+def _order_by_clusters(pc: Any, layout: Layout, small: bool) -> None:
+    """Let MUMPS dissect the graph of clusters, which is much smaller than that of the unknowns.
+
+    petsc4py lacks this function, and its other route, variable block sizes, fails on several
+    ranks. Where the function is missing too, MUMPS just orders the unknowns.
+    """
+    set_blocks = getattr(ctypes.CDLL(PETSc.__file__), "MatMumpsSetBlk", None)
+    if layout.clusters is None or set_blocks is None or pc.getFactorSolverType() != "mumps":
+        return
+    pc.setFactorSetUpSolverType()
+    factor = pc.getFactorMatrix()
+    factor.setMumpsIcntl(15, 1)  # the blocks are given
+    if parts := layout.comm.gather(layout.clusters[1 if small else 0]):
+        labels = np.concatenate(parts)
+        ends = np.cumsum(np.r_[0, np.unique(labels, return_counts=True)[1]])
+        members, starts = ((a + 1).astype(PETSc.IntType) for a in (np.argsort(labels), ends))
+        count = np.ctypeslib.as_ctypes_type(PETSc.IntType)(len(starts) - 1)
+        set_blocks(ctypes.c_void_p(factor.handle), count, members.ctypes, starts.ctypes)

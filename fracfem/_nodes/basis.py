@@ -1,0 +1,114 @@
+"""A growing real basis, with the family's matrices projected onto it.
+
+New vectors are orthonormalised by block classical Gram-Schmidt against the basis, and among
+themselves by SVQB (Stathopoulos and Wu, 2002), which drops dependent directions. Both are
+repeated while they cancel much. Each pass needs only a few sums over the ranks.
+"""
+
+import numpy as np
+
+from fracfem._algebra.family import OperatorFamily
+from fracfem._parallel import summed
+from fracfem._types import Array
+
+_ROUNDING = 1e-13  # beside the largest of the new vectors, a shorter remainder is noise
+_GRAM_ROUNDING = 1e-15  # the Gram matrix hides squared lengths below this; the next pass sees them
+_LITTLE_CANCELLATION = 1e-5  # a pass that leaves this much of the energy is orthogonal to 1e-11
+_MOST_PASSES = 4  # each gains about eight digits
+_FIRST_CAPACITY = 64  # vectors; their pages are not taken until they are written
+
+
+class Basis:
+    """Rows V that are orthonormal in the energy of the sum of `weights[i]` A_i.
+
+    Unlike L2, an energy stays well scaled on graded meshes. The operators must be symmetric.
+    The first rows span the null space exactly, so that mass is conserved at all times.
+    """
+
+    def __init__(self, family: OperatorFamily, weights: Array) -> None:
+        self._family, self._layout, self.weights = family, family.layout, weights
+        matrices = [operator.matrix for operator in family.operators]
+        # The index in `projected` of the Gram matrix, which is projected once if it is an A_i.
+        self.gram = next((i for i, A in enumerate(matrices) if A is family.gram), len(matrices))
+        self.projected = np.empty((max(len(matrices), self.gram + 1), 0, 0))  # V A_i V^T
+        self._store = np.empty((_FIRST_CAPACITY, self._layout.size))
+        self._loads: tuple[Array | None, Array] = None, np.empty(0)
+        self.nullity = len(family.null_space)
+        if self.nullity:  # its vectors have disjoint supports, so they need only be scaled
+            products = self._products(family.null_space)
+            products[np.flatnonzero(family.has_null_space)] = 0
+            lengths = np.sqrt(self._squares(family.null_space, self._energy(products)))[:, None]
+            self._append(family.null_space / lengths, products / lengths)
+
+    def __len__(self) -> int:
+        return self.projected.shape[1]
+
+    @property
+    def vectors(self) -> Array:
+        return self._store[: len(self)]
+
+    def project(self, vectors: Array) -> Array:
+        """vectors @ V^T. For the same array as last time, only the new rows of V cost anything."""
+        latest, known = self._loads
+        if vectors is not latest:
+            known = np.empty((len(vectors), 0))
+        if known.shape[1] < len(self):
+            known = np.c_[known, self._layout.dot(vectors, self.vectors[known.shape[1] :])]
+        self._loads = vectors, known
+        return known
+
+    def add(self, rows: Array, negligible: float = _ROUNDING) -> Array:
+        """Take in the rows, but no parts `negligible` beside the largest; give coordinates."""
+        dot, old = self._layout.dot, len(self)
+        # Throughout, rows = coordinates @ V + mixing @ new.
+        coordinates, mixing, new = np.zeros((len(rows), old + len(rows))), np.eye(len(rows)), rows
+        products = self._products(new)
+        for passes in range(_MOST_PASSES):
+            energy = self._energy(products)
+            before = self._squares(new, energy).max()
+            if passes == 0:
+                shortest = negligible * np.sqrt(abs(before))
+            overlap = dot(energy, self.vectors)
+            coordinates[:, :old] += mixing @ overlap
+            new = new - overlap @ self.vectors
+            products = self._products(new)
+            squares, directions = np.linalg.eigh(dot(new, self._energy(products)))
+            lengths = np.sqrt(np.maximum(np.abs(squares), _GRAM_ROUNDING * np.abs(squares).max()))
+            kept = lengths * np.linalg.norm(mixing @ directions, axis=0) > shortest
+            turn = (directions[:, kept] / lengths[kept]).T
+            mixing, new = mixing @ directions[:, kept] * lengths[kept], turn @ new
+            if not kept.any() or lengths[kept].min() ** 2 > _LITTLE_CANCELLATION * before:
+                products = turn @ products
+                break
+            products = self._products(new)
+        self._append(new, products)
+        coordinates[:, old : len(self)] = mixing
+        return coordinates[:, : len(self)]
+
+    def _products(self, rows: Array) -> Array:
+        products = self._family.products(rows)
+        if self.gram < len(products):
+            return products
+        return np.r_[products, self._layout.apply(self._family.gram, rows)[None]]
+
+    def _energy(self, products: Array) -> Array:
+        return np.tensordot(self.weights, products[: len(self.weights)], 1)
+
+    def _squares(self, rows: Array, energy: Array) -> Array:
+        return summed(self._layout.comm, np.einsum("ij,ij->i", rows, energy))
+
+    def _append(self, rows: Array, products: Array) -> None:
+        old, new, size = len(self), len(self) + len(rows), self._layout.size
+        if new > len(self._store):
+            store = np.empty((2 * new, size))
+            store[:old] = self.vectors
+            self._store = store
+        self._store[old:new] = rows
+        projected = np.zeros((len(products), new, new))
+        projected[:, :old, :old] = self.projected
+        flat = products.reshape(len(products) * len(rows), size)
+        border = self._layout.dot(flat, self._store[:new]).reshape(len(products), len(rows), new)
+        projected[:, old:], projected[:, :, old:] = border, border.swapaxes(1, 2)
+        for i in np.flatnonzero(self._family.has_null_space):
+            projected[i, : self.nullity] = projected[i, :, : self.nullity] = 0
+        self.projected = projected

@@ -1,0 +1,62 @@
+"""Builds the node solver that a user's method stands for."""
+
+from dataclasses import replace
+
+from fracfem._algebra.family import OperatorFamily
+from fracfem._algebra.layout import Layout
+from fracfem._errors import SolverError
+from fracfem._linear import options
+from fracfem._linear.petsc import PetscSolver
+from fracfem._methods import EachNode, Krylov
+from fracfem._nodes.each_node import EachNodeSolver
+from fracfem._nodes.interface import Expansion, NodeSolver, Request
+from fracfem._nodes.krylov import KrylovSolver
+from fracfem._nodes.monitor import NotConverged
+
+_TYPICAL_NODES = 10  # they share one ordering
+
+
+def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeSolver:
+    if isinstance(method, EachNode):
+        return _each_node(family, method)
+    multigrid = method.multigrid
+    if multigrid is None:
+        multigrid = options.multigrid_pays(family.layout, family.entries)
+    defaults = options.MULTIGRID if multigrid else options.factorisation(family.layout)
+    linear = PetscSolver(family.layout, options.with_users(defaults, method.petsc_options))
+    # A problem that needs multigrid may be too large to factorise.
+    fallback = None if multigrid else _each_node(family, EachNode())
+    return _WithFallback(KrylovSolver(family, linear, method.max_vectors), fallback)
+
+
+def _each_node(family: OperatorFamily, method: EachNode) -> EachNodeSolver:
+    def linear_solver(layout: Layout) -> PetscSolver:
+        defaults = options.factorisation(layout, _TYPICAL_NODES, family.symmetric)
+        chosen = options.with_users(defaults, method.petsc_options)
+        return PetscSolver(layout, chosen, family.symmetric)
+
+    return EachNodeSolver(family, linear_solver, method.groups)
+
+
+class _WithFallback:
+    """The Krylov solver, and a solve at each node for the requests that it cannot meet."""
+
+    cheap_nodes = True
+
+    def __init__(self, krylov: KrylovSolver, fallback: NodeSolver | None) -> None:
+        self._krylov, self._fallback = krylov, fallback
+
+    @property
+    def factorisations(self) -> int:
+        others = self._fallback.factorisations if self._fallback else 0
+        return self._krylov.factorisations + others
+
+    def solve(self, request: Request) -> Expansion:
+        try:
+            return self._krylov.solve(request)
+        except NotConverged as error:
+            if self._fallback is None:
+                raise SolverError(f"{error}; raise max_vectors or ask for less accuracy") from None
+            warning = f"{error}, so each contour node was solved for instead"
+        self._krylov.release()
+        return replace(self._fallback.solve(request), warnings=(warning,))

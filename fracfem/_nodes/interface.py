@@ -1,0 +1,54 @@
+"""What a node solver is asked, and what it gives back."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from fracfem._algebra.right_hand_side import RightHandSides
+from fracfem._types import Array
+
+
+class Reuse(Enum):
+    """How far a solver should rely on its work for earlier requests."""
+
+    IF_CHEAPER = auto()
+    PREFER = auto()  # many similar requests follow, so a factorisation is worth keeping
+    ONLY = auto()  # answer from the reduced space as it stands, without a test of accuracy
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Solve (sum of theta[j, i] A_i) x_jk = b_k(z_j) for each node j and load k.
+
+    In each row of `importance[row, j, k]`, the weighted sum of the L2 errors should be at most
+    `accuracy` times the weighted sum of the solutions' L2 norms.
+    """
+
+    theta: Array
+    loads: RightHandSides
+    importance: Array
+    accuracy: float
+    reuse: Reuse = Reuse.IF_CHEAPER
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """x_jk = coordinates[j, k] @ basis, with a real basis that is orthonormal in some energy."""
+
+    basis: Array
+    coordinates: Array
+    warnings: tuple[str, ...] = ()
+
+
+class NodeSolver(Protocol):
+    """Solves requests for one operator family."""
+
+    @property
+    def cheap_nodes(self) -> bool:
+        """Whether the cost follows the accuracy, and further nodes and requests add little."""
+
+    @property
+    def factorisations(self) -> int:
+        """How many matrices it has set a linear solver up for."""
+
+    def solve(self, request: Request) -> Expansion: ...

@@ -1,0 +1,53 @@
+"""Chooses where to factorise, from the convergence rates of rational Krylov spaces.
+
+For a spectrum in [lowest, infinity), each solve at the pole p multiplies the error at the shift
+s by about |(a - b) / (a + b)|, with a = sqrt(s + lowest) and b = sqrt(p + lowest). The shifts are
+sorted by size and cut into runs, one for each pole, by dynamic programming on the total cost.
+"""
+
+import numpy as np
+
+from fracfem._types import Array
+
+_ANGLES = np.radians([25, 50, 75, 100])  # of complex poles; the shifts lie at 0 to 135 degrees
+_SIZES_PER_E = 3  # candidate poles for each factor of e in size
+_MOST_RUNS = 48  # a finer cutting does not change the plan
+_BEST_GAIN = 1e-8  # of one step: rounding allows no more, even with the pole on the shift
+# A pole's steps count double at this many: they get dearer as the basis grows, and a further pole
+# would also help its neighbours.
+_LONG_RUN = 15
+
+
+def steps(shifts: Array, gains: Array, poles: Array, lowest: float) -> Array:
+    """[pole, shift]: the solves that divide the errors by exp(`gains`).
+
+    One solve at a complex pole serves its conjugate too.
+    """
+    s, p = np.sqrt(shifts + lowest), np.sqrt(poles[:, None] + lowest)
+    factor = np.abs((s - p) / (s + p))
+    factor = np.where(p.imag == 0, factor, factor * np.abs((s - p.conj()) / (s + p.conj())))
+    # The error estimate overstates for shifts far from the pole, which costs further steps.
+    gains = gains + np.abs(np.log(np.abs(s / p)))
+    return np.maximum(gains, 0) / -np.log(np.clip(factor, _BEST_GAIN, 1 - 1e-15))
+
+
+def choose(
+    shifts: Array, gains: Array, lowest: float, pole_cost: float, real: bool
+) -> tuple[complex, Array]:
+    """The first pole of the cheapest plan, and the shifts it serves. `pole_cost` is in steps."""
+    top = max(np.abs(shifts).max(), lowest)
+    sizes = np.geomspace(lowest, 2 * top, _SIZES_PER_E + int(_SIZES_PER_E * np.log(top / lowest)))
+    poles = np.outer(sizes, np.ones(1, complex) if real else np.exp(1j * _ANGLES)).ravel()
+    order = np.argsort(np.abs(shifts))
+    needed = steps(shifts[order], gains[order], poles, lowest)
+    runs = np.array_split(order, min(len(order), _MOST_RUNS))
+    each = np.maximum.reduceat(needed, np.cumsum([0, *map(len, runs[:-1])]), axis=1)
+    cost = np.zeros(len(runs) + 1)  # cost[i] is that of the best plan for runs[i:]
+    for start in reversed(range(len(runs))):
+        counts = np.maximum.accumulate(each[:, start:], axis=1)
+        plans = pole_cost + counts * (1 + counts / _LONG_RUN) + cost[start + 1 :]
+        pole, last = np.unravel_index(plans.argmin(), plans.shape)
+        cost[start] = plans[pole, last]
+    served = np.zeros(len(shifts), bool)
+    served[order] = needed[pole] <= each[pole, : last + 1].max()
+    return poles[pole], served
