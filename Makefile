@@ -14,6 +14,7 @@ paper: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/mixed_boundary.py --levels 4 5 6 7 8 --out "$(OUT)"
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/theory.py --out "$(OUT)"
+	$(MPIRUN) $(RANKS) $(BIN)/python demos/paper_method.py
 
 lint: setup
 	$(BIN)/ruff check .
