@@ -26,7 +26,7 @@ for level in track(args.levels, "Example 2"):
 
     if level <= 6 or level == args.levels[0]:
         times = np.geomspace(1e-4, 10, 11)
-        history = ff.solve(problem, times, h=2.0**-level, grading=3, solver=args.solver)
+        history = model.solve(times)
         axes.loglog(times, history.error(exact), "o-", label=f"$h = 2^{{-{level}}}$")
 report(args, rows, table2(rows))
 
