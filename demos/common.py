@@ -39,11 +39,12 @@ def track[T](items: Sequence[T], description: str) -> Iterable[T]:
     return progress.track(items, description, console=Console(stderr=True, quiet=not ROOT))
 
 
-def report(args: argparse.Namespace, rows: list[dict[str, Any]], table: Any) -> None:
+def report(args: argparse.Namespace, rows: list[dict[str, Any]], *tables: Any, **keys: Any) -> None:
+    """Print the tables or, with --json, the rows and any further keys."""
     if ROOT and args.json:
-        print(json.dumps({"rows": rows}))
+        print(json.dumps({"rows": rows, **keys}))
     elif ROOT:
-        Console().print(table)
+        Console().print(*tables)
 
 
 def save(figure: Figure, path: Path) -> None:
