@@ -2,6 +2,7 @@
 
 import gc
 import json
+import mmap
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -30,7 +31,8 @@ def state() -> tuple[int, int, float]:
     count = len(spare)
     del spare
     gc.collect()
-    return count, len(gc.get_objects()), int(Path("/proc/self/statm").read_text().split()[1]) / 256
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return count, len(gc.get_objects()), pages * mmap.PAGESIZE / 2**20
 
 
 count = int(sys.argv[1]) if sys.argv[1:] else 3000
@@ -39,7 +41,8 @@ state()
 before = state()
 solve(count)
 after = state()
+own = before[0] - after[0], after[1] - before[1], after[2] - before[2]
+changes = [MPI.COMM_WORLD.allreduce(change, MPI.MAX) for change in own]  # the worst rank's
 if MPI.COMM_WORLD.rank == 0:
-    changes = before[0] - after[0], after[1] - before[1], after[2] - before[2]
     names = "communicators_lost", "objects_gained", "megabytes_gained"
     print(json.dumps({"solves": count, **dict(zip(names, changes))}))

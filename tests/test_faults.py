@@ -6,7 +6,7 @@ import subprocess
 import time
 
 import pytest
-from support import PROBLEM, ROOT, cli, command, document, python, write
+from support import PROBLEM, ROOT, cli, command, document, python, solve_file, write
 
 import fracfem as ff
 
@@ -122,7 +122,8 @@ def test_a_kill_during_form_compilation(folder, ranks):
     )
     interrupt(process, lambda: list(folder.glob("fracfem/*.c")), signal.SIGKILL)
     assert not list(folder.glob("fracfem/*.cached"))
-    assert document(cli("solve", path, "--json", ranks=ranks, env=env))["total"][0] > 0.1
+    again = document(cli("solve", path, "--json", ranks=ranks, env=env))
+    assert again["total"] == pytest.approx(solve_file(path).total, rel=1e-9)
 
 
 @ranks
@@ -130,4 +131,5 @@ def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     """benchmarks/leaks.py runs 3,000; a communicator that leaks shows at once."""
     result = document(python(ROOT / "benchmarks/leaks.py", 100, ranks=ranks))
     assert result["communicators_lost"] <= 0
-    assert result["objects_gained"] < 100
+    assert result["objects_gained"] < 20  # one for each of the 20 solves by EachNode
+    assert result["megabytes_gained"] < 1  # 10 kB a solve; the allocator alone drifts by 0.3 MB
