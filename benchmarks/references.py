@@ -14,6 +14,10 @@ from fracfem._geometry.msh_write import write_msh
 
 ZERO, SEALED = ff.Dirichlet(0), ff.Neumann(0)
 
+#: The integral of u at t = 1 on the L-shape, for alpha = 1/2, K = 1, u0 = 1 and u = 0 on the
+#: boundary. It is from degree 6 and 7 elements on geometric meshes, which agree to 1e-8.
+LSHAPE_TOTAL = 0.12019507899
+
 
 @dataclass(frozen=True)
 class Published:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from references import against_finer
+from references import LSHAPE_TOTAL, against_finer
 from support import PROBLEM, ROOT, cli, document, python, slope, solve_file, write
 
 import fracfem as ff
+from fracfem import paper
 
 BUSY = (
     PROBLEM.replace(
@@ -74,49 +75,70 @@ def test_a_missed_tolerance_prints_its_result_and_exits_with_3(folder):
 def demo(name, folder, *arguments):
     done = python(ROOT / "demos" / f"{name}.py", "--json", "--out", folder, *arguments, ranks=2)
     assert list(folder.rglob("*.png")), done.stderr
-    return document(done)["rows"]
+    return document(done)
 
 
 @pytest.mark.parametrize("solver", ["krylov", "each-node"])
-def test_example_1_has_the_papers_slopes(folder, solver):
-    rows = demo("graded_mesh", folder, "--solver", solver)
-    for gamma, theirs in ((1, -0.72), (1.5, -0.97)):
+def test_example_1_has_the_papers_slopes_and_both_solvers_agree(folder, solver):
+    printed = demo("graded_mesh", folder, "--solver", solver)
+    rows = printed["rows"]
+    for gamma, theirs in paper.SLOPES.items():
         dofs, errors = zip(*((r["dofs"], r["error_l2"]) for r in rows if r["gamma"] == gamma))
-        assert len(dofs) == 4 and slope(dofs, errors) == pytest.approx(theirs, abs=0.06)
+        assert len(dofs) == 4 and slope(dofs, errors) == pytest.approx(theirs, abs=0.035)
+    (compared,) = (row for row in rows if (row["gamma"], row["level"]) == (1.5, 5))
+    assert [row["solver"] for row in printed["solvers"]] == ["krylov", "each-node"]
+    for row in printed["solvers"]:
+        assert row["dofs"] == compared["dofs"]
+        assert row["setup_seconds"] > 0 and row["solve_seconds"] > 0
+        assert row["error_l2"] == pytest.approx(compared["error_l2"], rel=1e-5)
 
 
 def test_example_2_is_of_second_order_with_a_small_constant(folder):
-    rows = demo("mixed_boundary", folder, "--levels", 4, 5, 6, 7)
+    rows = demo("mixed_boundary", folder, "--levels", 4, 5, 6, 7)["rows"]
     errors = np.reshape([row["error_l2"] for row in rows], (4, 3))
-    assert np.log2(errors[:-1] / errors[1:]).min() >= 1.85
-    assert max(row["error_l2"] * row["dofs"] for row in rows) <= 1.6
+    assert np.log2(errors[:-1] / errors[1:]).min() >= 1.9
+    assert max(row["error_l2"] * row["dofs"] for row in rows) <= 1.4
+
+
+def allowed_ratios(quantity):
+    """The least and the most that a measured figure may be, over its prediction."""
+    if "gamma = 1:" in quantity:  # the smooth part's faster error still shows on coarse meshes
+        return 1, 1.16
+    if "gamma = 1.5:" in quantity:  # at gamma = 1 / beta, the bound has a logarithm
+        return 0.91, 1
+    if quantity.startswith("Rough data"):  # the constant is sampled at only nine times
+        return 0.9, 1.1
+    return 0.96, 1.02
 
 
 def test_the_theory_holds(folder):
-    rows = demo("theory", folder, "--levels", 3, 4, 5)
+    rows = demo("theory", folder, "--levels", 3, 4, 5)["rows"]
     assert len(rows) == 16
     for row in rows:
-        assert row["measured"] == pytest.approx(row["predicted"], rel=0.16), row
+        least, most = allowed_ratios(row["quantity"])
+        assert least <= row["measured"] / row["predicted"] <= most, row
 
 
 def test_the_lshape_demo(folder):
-    rows = demo("lshape", folder, "--levels", 3)
-    assert rows[-1]["total"] == pytest.approx(0.12019507899, abs=1e-5)
+    rows = demo("lshape", folder, "--levels", 3)["rows"]
+    assert rows[-1]["total"] == pytest.approx(LSHAPE_TOTAL, abs=1e-5)
 
 
 def test_the_release_demo_finds_the_truth_and_beats_the_classical_fit(folder):
-    fractional, classical = demo("release_fit", folder)
-    assert fractional["alpha"] == pytest.approx(0.7, abs=0.01)
+    fractional, classical = demo("release_fit", folder)["rows"]
+    truth, _ = ff.read_problem(ROOT / "demos" / "tablet.toml")
+    assert fractional["alpha"] == pytest.approx(truth.alpha, abs=0.01)
+    assert fractional["diffusivity"] / truth.diffusivity == pytest.approx(1, abs=0.1)
     assert classical["rms"] > 10 * fractional["rms"]
 
 
 @pytest.mark.parametrize(
-    ("name", "error"), [("tablet", 1e-5), ("aquifer", 1e-3), ("bracket", 5e-3)]
+    ("name", "error"), [("tablet", 1e-5), ("aquifer", 2e-4), ("bracket", 5e-4)]
 )
 def test_worked_problems_agree_with_finer_runs(folder, name, error):
     coarse, fine, (total, probes, flux) = against_finer(name, folder)
     assert fine > 1.5 * coarse
-    assert total < error and probes < error and flux < 10 * error
+    assert total < error and probes < error and flux < error
 
 
 @pytest.mark.parametrize(

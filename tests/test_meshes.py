@@ -3,6 +3,7 @@
 import gmsh
 import numpy as np
 import pytest
+from references import LSHAPE_TOTAL
 from support import ROOT, SEALED, ZERO, python, slope
 
 import fracfem as ff
@@ -37,7 +38,7 @@ def test_the_papers_mesh_conditions_hold_with_fixed_constants(level, gamma):
     far = r >= h**gamma
     ratios = np.r_[size[far] / (h * r[far] ** (1 - 1 / gamma)), size[~far] / h**gamma]
     assert (~far).any()
-    assert ratios.min() > 0.12 and ratios.max() < 2.5
+    assert ratios.min() > 0.14 and ratios.max() < 1.8
     assert angle.min() > 22
 
 
@@ -67,12 +68,16 @@ def test_corner_exponents_follow_angles_conditions_and_anisotropy():
     assert sheared == pytest.approx([1.5, 3, 1.5, 3])
 
 
-@pytest.mark.parametrize(("degree", "sizes"), [(2, (0.2, 0.1)), (3, (0.3, 0.15)), (4, (0.4, 0.2))])
-def test_automatic_grading_and_curved_cells_keep_the_full_order(degree, sizes):
+@pytest.mark.parametrize(
+    ("degree", "sizes", "error"),
+    [(2, (0.2, 0.1), 1e-5), (3, (0.2, 0.1), 1e-7), (4, (0.3, 0.15), 2e-8)],
+)
+def test_automatic_grading_and_curved_cells_keep_the_full_order(degree, sizes, error):
+    """The order is degree + 1. Coarser meshes converge faster, which could hide a lost order."""
     problem, exact = paper.example2()
     errors = [ff.solve(problem, [1], h=h, degree=degree).error(exact)[0] for h in sizes]
-    assert slope(sizes, errors) > degree + 0.6
-    assert errors[1] < {2: 1e-5, 3: 5e-7, 4: 2e-7}[degree]
+    assert slope(sizes, errors) > degree + 0.9
+    assert errors[1] < error
 
 
 def test_degree_six_reaches_eight_digits_on_the_slit():
@@ -90,7 +95,8 @@ def test_units_and_offsets_do_not_matter(unit, offset):
     )
     probes = np.array([[-0.01, 0.01], [0, 0], [1, 0.3]]) * unit + offset
     solution = ff.solve(problem, [1], h=0.2 * unit, degree=3, probes=probes)
-    assert solution.total / unit**2 == pytest.approx(0.12019507899, abs=1e-6)
+    assert solution.total / unit**2 == pytest.approx(LSHAPE_TOTAL, abs=1e-6)
+    # Degrees 6 and 7 with h = 0.2 both give the first probe's value to 1e-10.
     assert solution.probes[0] == pytest.approx([0.01310129989, 0, 0], abs=2e-6)
 
 
@@ -111,15 +117,25 @@ def test_polygons_in_either_direction_with_repeated_or_collinear_vertices(vertic
     assert [solution.flux[name][0] for name in "abcd"] == pytest.approx([2, 7, 22, 5])
 
 
+def side_sizes(mesh):
+    """The length or area under each label, times 2 in 3D. Facet i lies opposite vertex i."""
+    cell, facet = np.nonzero(mesh.labels)
+    others = np.array([np.delete(mesh.vertices[c], f) for c, f in zip(cell, facet)])
+    edges = mesh.points[others[:, 1:]] - mesh.points[others[:, :1]]
+    return np.bincount(mesh.labels[cell, facet], np.sqrt(np.linalg.det(edges @ edges.mT)))
+
+
 @pytest.mark.parametrize("domain", [ff.lshape(), ff.box([0, 0, 0], [1, 2, 1])])
 def test_bisection_conforms_and_keeps_the_labels(domain):
     mesh, random = cells(domain, 0.6), np.random.default_rng(0)
+    before = side_sizes(mesh)
     for _ in range(4):
         mesh, _ = refine.bisect(mesh, random.random(len(mesh.zones)) < 0.2)
     mesh = refine.toward(mesh, np.array([0]), np.array([1e-6]))
     labels, sides = label_facets(mesh.kind, mesh.vertices, len(mesh.points), {})
     assert sides[1] == {EXTERIOR}
     assert np.array_equal(labels > 0, mesh.labels > 0)
+    assert side_sizes(mesh) == pytest.approx(before)
 
 
 def test_a_users_gmsh_model_and_options_are_left_as_they_were():
