@@ -75,7 +75,8 @@ def coverage(count: int = 200) -> None:
         }
         fit = ff.fit(problem, data, list(truth), h=0.1, degree=4)
         for name, (low, high) in fit.intervals.items():
-            held[name] += low <= truth[name] <= high
+            if low <= truth[name] <= high:
+                held[name] += 1
     print("; ".join(f"{name}: {n} of {count} intervals hold the truth" for name, n in held.items()))
 
 

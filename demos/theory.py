@@ -54,14 +54,15 @@ def mode(
     """An eigenfunction of a sector, plus a constant if its walls are sealed."""
     omega = optimize.brentq(lambda x: (special.jvp if sealed else special.jv)(order, x), 0.5, 4)
     shape = f"besselj({order}, {omega} * r) * {'cos' if sealed else 'sin'}({order} * theta)"
+    constant = 1 if sealed else 0
     problem = ff.Problem(
         ff.sector(degrees),
         alpha=0.5,
         diffusivity=omega**-2,
-        initial=f"{sealed:d} + {shape}",
+        initial=f"{constant} + {shape}",
         boundary=boundary,
     )
-    return problem, f"{sealed:d} + mittag_leffler(0.5, -t^0.5) * {shape}"
+    return problem, f"{constant} + mittag_leffler(0.5, -t^0.5) * {shape}"
 
 
 def regimes(axes: Any) -> None:
