@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from fracfem._errors import InputError, SolverError
 from fracfem._types import Array
 
 type Comm = MPI.Intracomm
@@ -45,6 +46,24 @@ def raise_on_all(comm: Comm, failure: Exception | None) -> None:
         if failure is not None and str(failure) == str(first):
             raise failure
         raise first
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+@contextmanager
+def closing_together[T: Closable](resource: T) -> Iterator[T]:
+    """Like `contextlib.closing`, for a `close` that communicates.
+
+    An error other than fracfem's own may be on one rank alone, which must not wait for the others.
+    """
+    try:
+        yield resource
+    except (InputError, SolverError):
+        resource.close()
+        raise
+    resource.close()
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -133,3 +133,19 @@ def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     assert result["communicators_lost"] <= 0
     assert result["objects_gained"] < 20  # one for each of the 20 solves by EachNode
     assert result["megabytes_gained"] < 1  # 10 kB a solve; the allocator alone drifts by 0.3 MB
+
+
+def test_an_error_on_one_rank_of_a_group_does_not_leave_the_group_waiting(folder):
+    program = """
+import fracfem as ff
+from fracfem import paper
+from fracfem._linear.petsc import PetscSolver
+from mpi4py import MPI
+def fail(*_):
+    raise MemoryError("only here")
+if MPI.COMM_WORLD.rank == 1:
+    PetscSolver.solve = fail
+ff.solve(paper.example2()[0], [1], h=0.5, solver=ff.EachNode(groups=1))
+"""
+    done = python(write(folder / "p.py", program), ranks=2)
+    assert done.returncode != 0 and "only here" in done.stderr

@@ -3,7 +3,7 @@
 import ctypes
 import itertools
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (it must load before PETSc)
@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options
-from fracfem._parallel import summed
+from fracfem._parallel import closing_together, summed
 from fracfem._types import Array
 
 _PREFIXES = (f"fracfem{i}_" for i in itertools.count())
@@ -155,7 +155,7 @@ def solve_once(layout: Layout, matrix: csr_array, options: Options, loads: Array
     """Solutions [load, unknown] with one real symmetric matrix."""
     if not layout.total:
         return loads.copy()
-    with closing(PetscSolver(layout, options)) as solver:
+    with closing_together(PetscSolver(layout, options)) as solver:
         solver.set_matrix(matrix)
         return solver.solve(loads, _ONE_SOLVE_TOLERANCE).real
 

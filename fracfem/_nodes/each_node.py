@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from fracfem._linear.interface import LinearSolver
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.groups import Groups
 from fracfem._nodes.interface import Expansion, Request
-from fracfem._parallel import raise_on_all
+from fracfem._parallel import closing_together, raise_on_all
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -71,10 +70,10 @@ class EachNodeSolver:
     def _solutions(self, request: Request, needed: Array) -> Iterator[tuple[int, Array]]:
         """Each node with its solutions [needed load, unknown], on the world's ranks."""
         world, count = self._family.layout, len(request.theta)
-        with closing(Groups(world, self._group_count())) as groups:
+        with closing_together(Groups(world, self._group_count())) as groups:
             family = groups.copy(self._family)
             loads = replace(request.loads, vectors=groups.spread(request.loads.vectors))
-            with closing(self._linear_solver(family.layout)) as linear:
+            with closing_together(self._linear_solver(family.layout)) as linear:
                 for first in range(0, count, groups.count):
                     _log.info("solving at node %d of %d", first + 1, count)
                     node, failure = first + groups.index, None
