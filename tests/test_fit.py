@@ -23,8 +23,12 @@ def slab(m, K, times=TIMES):
 DATA = {"t": TIMES, "total": 0.1 * slab(lambda z: z**0.65, 0.08)}
 
 
-@pytest.mark.parametrize(("alpha", "factor"), [(0.3, 100), (1, 100), (0.9, 0.01)])
-def test_a_fit_in_si_units_from_a_bad_start_keeps_one_factorisation(alpha, factor, monkeypatch):
+@pytest.mark.parametrize(
+    ("alpha", "factor", "factorisations"), [(0.5, 3, 1), (0.3, 100, 1), (1, 100, 1), (0.9, 0.01, 1)]
+)
+def test_a_fit_in_si_units_factorises_again_only_far_from_its_start(
+    alpha, factor, factorisations, monkeypatch
+):
     solvers, original = set(), forward.Forward.solve
     monkeypatch.setattr(
         forward.Forward,
@@ -43,7 +47,7 @@ def test_a_fit_in_si_units_from_a_bad_start_keeps_one_factorisation(alpha, facto
     )
     assert fit.parameters == pytest.approx({"alpha": 0.65, "diffusivity": 8e-12}, rel=1e-6, abs=0)
     assert fit.converged and fit.rms < 1e-18
-    assert len(solvers) == 1 and solvers.pop().factorisations <= 3
+    assert len(solvers) == 1 and solvers.pop().factorisations == factorisations
 
 
 def test_memory_weights():

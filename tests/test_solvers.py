@@ -12,6 +12,7 @@ from support import SEALED, SOLVERS, ZERO, slope
 
 import fracfem as ff
 from fracfem import paper
+from fracfem._linear.petsc import PetscSolver
 
 pytestmark = pytest.mark.parallel
 ROUGH = "step(x + y/2 - 0.1)"
@@ -76,11 +77,18 @@ def test_groups_and_other_petsc_solvers(solver):
 
 
 @pytest.mark.parametrize("method", [ff.Krylov, ff.EachNode])
-def test_the_ordering_by_clusters_that_large_meshes_get(method):
+def test_the_ordering_by_clusters_that_large_meshes_get(method, monkeypatch):
+    blocked, set_matrix = {}, PetscSolver.set_matrix
+
+    def spy(solver, matrix):  # ICNTL(15) = 1 says that MUMPS was given the clusters
+        set_matrix(solver, matrix)
+        blocked[solver] = solver._ksp.getPC().getFactorMatrix().getMumpsIcntl(15)
+
+    monkeypatch.setattr(PetscSolver, "set_matrix", spy)
     problem, plain = paper.example2()[0], ff.Krylov(petsc_options={"mat_mumps_icntl_7": 2})
     models = [ff.Model(problem, h=2**-6, degree=2, grading=3, solver=s) for s in (method(), plain)]
-    assert models[0]._evolution.system.family.layout.clusters is not None
     a, b = (fields(model.solve([1])) for model in models)
+    assert list(blocked.values()) == [1, 0]
     assert a == pytest.approx(b, abs=1e-9)
 
 
