@@ -37,7 +37,19 @@ from fracfem._space.space import Space
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
-_SAFETY = 4
+_SAFETY = 4  # see above
+
+_ROUNDING = 1e-12  # the least relative error that can be aimed at
+# The solves, those of the higher degree, and the data's integrals are this much more accurate.
+_SOLVE_MARGIN, _REFERENCE_MARGIN, _DATA_MARGIN = 100, 10, 1000
+_PATCHES = 8e3, 6e4  # for the data; a curved jump needs 4 / sqrt(tolerance) of them
+_DEGREE_PER_DIGIT, _BASE_DEGREE = 0.7, 1.35  # fitted to the fastest runs on corner problems
+_HIGHEST_DEGREE = {2: 7, 3: 4}  # beyond it, assembly costs more than the degree gains
+_COST_IN_3D = 4  # factorisations grow much faster there, so the limit on unknowns is lower
+_ROOM_TO_REFINE = 6  # a large first mesh starts at a degree that leaves this factor of the limit
+_FULL = 0.8  # of the limit: a refinement that must stay below it would gain little
+# Refining has stagnated if so many attempts leave more than this share of the best estimate.
+_ATTEMPTS, _PROGRESS = 4, 0.7
 
 
 @dataclass
@@ -59,19 +71,22 @@ def _settings(tolerance: float, options: Options) -> Settings:
     for key in ("h", "degree", "grading", "accuracy", "nodes"):
         if options.get(key) is not None and (key, options[key]) != ("grading", "auto"):
             raise InputError(f"tolerance: takes the place of {key}; remove one of them")
-    accuracy = max(tolerance / 100, 1e-12)
+    accuracy = max(tolerance / _SOLVE_MARGIN, _ROUNDING)
     settings = request.make_settings(
         options.get("solver"), accuracy, None, options.get("projection", "l2")
     )
     return replace(
-        settings, effort=Effort(tolerance / 1000, int(np.clip(4 / tolerance**0.5, 8e3, 6e4)))
+        settings,
+        effort=Effort(tolerance / _DATA_MARGIN, int(np.clip(4 / tolerance**0.5, *_PATCHES))),
     )
 
 
 def _best_degree(tolerance: float, dimension: int) -> int:
     """With geometric grading the error falls exponentially in the degree."""
     digits = -math.log10(tolerance)
-    degree = np.clip(round(0.7 * digits + 1.35), 2, 7 if dimension == 2 else 4)
+    degree = np.clip(
+        round(_DEGREE_PER_DIGIT * digits + _BASE_DEGREE), 2, _HIGHEST_DEGREE[dimension]
+    )
     return int(max(1, min(degree, _limits.limit("degree") - 2)))
 
 
@@ -89,7 +104,7 @@ def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: 
     tolerance = _checks.number("tolerance", tolerance, above=0, most=0.5)
     settings, domain = _settings(tolerance, options), problem.domain
     comm = meshing.communicator(problem, options.get("comm"))
-    aim = max(tolerance, 1e-12)  # rounding allows no more
+    aim = max(tolerance, _ROUNDING)
     if isinstance(domain, TaggedMesh):
         grid = adopt(domain)
         # Data tied to the mesh, and cells that are not simplices, leave only the degree to raise.
@@ -99,11 +114,10 @@ def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: 
         mesh, refinable = on_root(comm, lambda: _first_mesh(problem, aim)), True
         grid = _spread(comm, mesh, domain, aim)
 
-    # Factorisations grow much faster in 3D.
-    most = _limits.limit("tolerance_unknowns") / (1 if grid.dimension == 2 else 4)
+    most = _limits.limit("tolerance_unknowns") / (1 if grid.dimension == 2 else _COST_IN_3D)
     top = _best_degree(aim, grid.dimension) if refinable else int(_limits.limit("degree")) - 2
     degree = min(top, _best_degree(aim, grid.dimension))
-    while degree > 1 and unknowns(grid.total_count, grid.kind, degree + 2) > most / 6:
+    while degree > 1 and unknowns(grid.total_count, grid.kind, degree + 2) > most / _ROOM_TO_REFINE:
         degree -= 1
     check_size(grid.total_count, grid.kind, degree + 2)
     best, history = None, []
@@ -115,10 +129,9 @@ def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: 
         )
         if best is None or history[-1] < best.estimate.max():
             best = attempt
-        stalled = len(history) > 4 and min(history[-4:]) > 0.7 * min(history[:-4])
-        if history[-1] <= max(
-            aim, 2 * attempt.result.data_error * (attempt.result.data_error > aim)
-        ):
+        stalled = min(history[-_ATTEMPTS:]) > _PROGRESS * min(history[:-_ATTEMPTS], default=np.inf)
+        data_error = attempt.result.data_error
+        if history[-1] <= (2 * data_error if data_error > aim else aim):
             cause = "rounding error or the roughness of the data allows no more"
             break
         if stalled:
@@ -131,7 +144,7 @@ def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: 
         room = most / unknowns(1, grid.kind, degree + 2)
         if not refinable:
             cause = "this mesh cannot be refined, and the degree is at its limit"
-        if not refinable or grid.total_count > 0.8 * room:
+        if not refinable or grid.total_count > _FULL * room:
             break
         indicators = grid.gathered(attempt.indicators)
         refine = (
@@ -141,7 +154,7 @@ def adapt(problem: Problem, times: Array, probes: Any, tolerance: Any, options: 
             history[-1] / _SAFETY,
             aim / _SAFETY / 2,
             degree,
-            0.8 * room,
+            _FULL * room,
         )
         mesh = on_root(comm, lambda: adapting.refined(*refine))  # type: ignore[arg-type]  # noqa: B023
         grid = _spread(comm, mesh, domain, aim)
@@ -179,7 +192,7 @@ def _attempt(
         return evolution, points, evolution.solve(times, observe, Coefficients.of(equation))
 
     evolution, points, result = run(degree, settings.accuracy, probes)
-    reference = run(degree + 2, max(settings.accuracy / 10, 1e-12), ())[2]
+    reference = run(degree + 2, max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING), ())[2]
     compare = Comparer(result.fields.space, reference.fields.space)
     differences, largest, indicators = np.empty(len(times)), 1e-300, np.zeros(grid.count)
     for i in range(len(times)):

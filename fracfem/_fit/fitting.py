@@ -14,6 +14,7 @@ from fracfem._driver import meshing
 from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.model import Model
 from fracfem._driver.report import solution_of
+from fracfem._driver.request import ACCURACY
 from fracfem._driver.system import System
 from fracfem._driver.tolerance import adapt
 from fracfem._errors import AccuracyWarning, InputError
@@ -26,6 +27,22 @@ from fracfem._problem import Problem
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
+
+_FIRST_TOLERANCE = 1e-3  # of the mesh on which the optimum is found roughly
+_INVALID = 1e50  # the residual where the model is not valid, so that the optimiser steps back
+_SCAN_DECADES, _DEAR_SCAN_DECADES = 4, 2  # on either side; fewer if each trial is a new solve
+_AS_GOOD = 1.2  # of scanned values that are this close to the best, the nearest is taken
+_DIFFERENCE_STEP = 1e-4  # balances the solves' noise, 1e-9 / step, against step^2
+_ROUGH_PRECISION, _PRECISION = 1e-2, 1e-9  # of the coordinates
+_FLAT = 1e-14  # a gradient that is rounding; data without noise have small ones too
+_EVALUATIONS = 60  # for each parameter, in one search
+_MOST_SEARCHES = 8
+# The space is large enough if testing it changes the residuals by this share, or by rounding.
+_UNCHANGED, _NOISE = 1e-4, 1e-8
+_SPARE_ROWS = 4  # beyond the parameters, that a column needs for its noise to be estimated
+_LEAST_NOISE = 1e-6  # relative, so that an exact column does not get all the weight
+_AT_BOUND = 1e-5  # in the coordinates
+_TIED = 0.9999  # a correlation at which fixing one parameter would shrink the other's error 70-fold
 
 
 def fit(
@@ -75,11 +92,11 @@ def _fit_to_tolerance(
 ) -> Fit:
     """The right mesh depends on the answer: fit roughly, adapt to that fit, and fit again."""
     coordinates = np.array([u.coordinate(u.start) for u in unknowns])
-    for aim in (max(_checks.number("tolerance", tolerance, above=0), 1e-3), tolerance):
+    for aim in (max(_checks.number("tolerance", tolerance, above=0), _FIRST_TOLERANCE), tolerance):
         current = changed(problem, unknowns, coordinates, scaled=False)[0]
         best = adapt(current, data.times, probes, aim, options)
         settings = replace(
-            best.evolution.settings, accuracy=min(best.evolution.settings.accuracy, 1e-9)
+            best.evolution.settings, accuracy=min(best.evolution.settings.accuracy, ACCURACY)
         )
         system = System(best.evolution.system.space, problem._equation, settings.effort)
         evolution = Evolution(system, problem._equation, settings)
@@ -127,25 +144,24 @@ class _Fitter:
         try:
             return self._weighted(self._forward.solve(coordinates, frozen=True))
         except InputError:  # such as a negative coefficient; the optimiser then steps back
-            return np.full(np.count_nonzero(self._used), 1e50)
+            return np.full(np.count_nonzero(self._used), _INVALID)
 
     def _scan(self, coordinates: Array) -> Array:
         """Far from the data the misfit is flat, so try each scale over some powers of ten."""
-        steps = np.log(10) * np.array(
-            [0, -1, 1, -2, 2, -3, 3, -4, 4][: 9 if self._forward.reusable else 5]
-        )
+        decades = _SCAN_DECADES if self._forward.reusable else _DEAR_SCAN_DECADES
+        steps = np.log(10) * np.array(sorted(range(-decades, decades + 1), key=abs))
         for i in np.flatnonzero([u.logarithmic for u in self._unknowns]):
             trials = np.clip(
                 coordinates + np.outer(steps, np.eye(len(coordinates))[i]), *self._bounds
             )
             costs = np.array([np.linalg.norm(self._residuals(trial)) for trial in trials])
-            coordinates = trials[np.argmax(costs <= 1.2 * costs.min())]
+            coordinates = trials[np.argmax(costs <= _AS_GOOD * costs.min())]
         return coordinates
 
     def _jacobian(self, coordinates: Array) -> Array:
         """Central differences whose steps, unlike SciPy's, do not shrink near a coordinate of 0."""
         columns = []
-        for step in np.diag(1e-4 * np.maximum(1, np.abs(coordinates))):
+        for step in np.diag(_DIFFERENCE_STEP * np.maximum(1, np.abs(coordinates))):
             ahead, behind = (np.clip(coordinates + s, *self._bounds) for s in (step, -step))
             rise = self._residuals(ahead) - self._residuals(behind)
             columns.append(rise / (ahead - behind).sum())
@@ -154,7 +170,7 @@ class _Fitter:
     def _least_squares(self, coordinates: Array, precision: float) -> OptimizeResult:
         return least_squares(
             self._residuals, coordinates, self._jacobian, self._bounds,
-            xtol=precision, ftol=precision / 10, gtol=1e-14, max_nfev=60 * len(coordinates),
+            xtol=precision, ftol=precision / 10, gtol=_FLAT, max_nfev=_EVALUATIONS * len(coordinates),
         )  # fmt: skip
 
     def _approach(self, coordinates: Array) -> Array:
@@ -163,27 +179,29 @@ class _Fitter:
         coordinates = self._scan(coordinates)
         if self._forward.reusable:
             self._forward.solve(coordinates, rough=True)
-            coordinates = self._least_squares(coordinates, 1e-2).x
+            coordinates = self._least_squares(coordinates, _ROUGH_PRECISION).x
             self._forward.solve(coordinates)
         return coordinates
 
     def _optimise(self, coordinates: Array) -> tuple[OptimizeResult, Result, bool]:
         """Optimise in the reduced space, until enlarging it at the optimum changes nothing."""
-        for _ in range(8):
-            found = self._least_squares(coordinates, 1e-9)
+        for _ in range(_MOST_SEARCHES):
+            found = self._least_squares(coordinates, _PRECISION)
             coordinates, result = found.x, self._forward.solve(found.x)
             _log.info("fitting: misfit %.3e", np.linalg.norm(found.fun))
             change = np.linalg.norm(self._weighted(result) - found.fun)
-            if change <= max(1e-4 * np.linalg.norm(found.fun), 1e-8 * np.sqrt(len(found.fun))):
+            if change <= max(
+                _UNCHANGED * np.linalg.norm(found.fun), _NOISE * np.sqrt(len(found.fun))
+            ):
                 return found, result, bool(found.success)
         return found, result, False
 
     def run(self, start: Array) -> Fit:
         found, result, converged = self._optimise(self._approach(start))
         counts = self._used.sum(axis=0)
-        if not self._data.scaled and len(counts) > 1 and counts.min() >= 4 + len(start):
+        if not self._data.scaled and len(counts) > 1 and counts.min() >= _SPARE_ROWS + len(start):
             values = np.nan_to_num(self._data.values)
-            noise = np.abs(self._forward.predicted(result) - values) + 1e-6 * np.abs(values)
+            noise = np.abs(self._forward.predicted(result) - values) + _LEAST_NOISE * np.abs(values)
             self._rescale(np.where(self._used, noise, 0), each=True)
             found, result, converged = self._optimise(found.x)
         return self._report(found, result, converged)
@@ -203,12 +221,12 @@ class _Fitter:
                     f"the data do not determine {u.name}: its standard error is "
                     f"{spreads[u.name]:.2g}; fix it or another parameter, or measure more"
                 )
-            elif min(x - low, high - x) < 1e-5:
+            elif min(x - low, high - x) < _AT_BOUND:
                 messages.append(
                     f"{u.name} ended at its bound {values[u.name]:.6g}, so its standard error "
                     "is only a guide"
                 )
-        for i, j in zip(*np.nonzero(np.triu(np.abs(correlations) > 0.9999, 1))):
+        for i, j in zip(*np.nonzero(np.triu(np.abs(correlations) > _TIED, 1))):
             a, b = self._unknowns[i].name, self._unknowns[j].name
             messages.append(
                 f"the data hardly tell {a} from {b}: their correlation is {correlations[i, j]:.5f}"

@@ -12,7 +12,8 @@ from fracfem._errors import InputError
 from fracfem._problem import Problem
 from fracfem._types import Array
 
-_ORDERS = (1e-3, 1.0)
+_ORDERS = (1e-3, 1.0)  # the default bounds of alpha; below, m(z) is 1 at all times in reach
+_REACH = 1e12  # a positive quantity stays within this factor of its start, or nothing would respond
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Unknown:
     logarithmic: bool
 
     def coordinate(self, value: float) -> float:
-        if self.logarithmic:  # within 1e12 of the start, beyond which nothing responds
-            return 1 + math.log(np.clip(value / self.start, 1e-12, 1e12))
+        if self.logarithmic:
+            return 1 + math.log(np.clip(value / self.start, 1 / _REACH, _REACH))
         return value / (abs(self.start) or 1)
 
     def value(self, coordinate: float) -> float:
