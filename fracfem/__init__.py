@@ -15,11 +15,10 @@ _HOMES = {
     "_problem": ["Problem"],
     "_methods": ["EachNode", "Krylov"],
     "_driver.model": ["Model", "solve"],
-    "_driver.solution": ["Solution"],
+    "_solution": ["Solution", "load"],
     "_fit.fitting": ["fit"],
     "_fit.result": ["Fit"],
     "_files.problem_file": ["read_problem"],
-    "_files.results": ["load"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULES)

@@ -1,7 +1,9 @@
 """Type names shared by the whole package."""
 
+import os
 from typing import Any
 
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
+type PathLike = str | os.PathLike[str]

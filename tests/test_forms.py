@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-import numpy as np
 import pytest
 from support import SEALED
 

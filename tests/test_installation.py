@@ -54,8 +54,10 @@ def test_the_public_names():
         thing = getattr(ff, name)
         if inspect.isclass(thing) and issubclass(thing, Exception):
             continue
-        names = dict.fromkeys([*inspect.signature(thing).parameters, *vars(thing)])
-        assert [n for n in names if not n.startswith("_")] == expected.split(), name
+        arguments = [n for n in inspect.signature(thing).parameters if not n.startswith("_")]
+        members = {n for n in dir(thing) if not n.startswith("_")}
+        assert arguments == expected.split()[: len(arguments)], name
+        assert members.union(arguments) == set(expected.split()), name
     modules = {path.stem for path in (ROOT / "fracfem").iterdir() if not path.name.startswith("_")}
     assert modules == {"paper", "py"}
 

@@ -4,9 +4,9 @@ from rich.table import Table
 from rich.text import Text
 
 from fracfem._cli.terminal import printable
-from fracfem._driver.solution import Solution
 from fracfem._files.exports import columns
 from fracfem._fit.result import Fit
+from fracfem._solution import Solution
 
 _ROWS, _COLUMNS, _PER_TABLE = 20, 20, 4
 

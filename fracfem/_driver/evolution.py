@@ -6,7 +6,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from fracfem._driver import advice, initial
-from fracfem._driver.fields import Fields, Layer
 from fracfem._driver.fluxes import Fluxes, data_flux
 from fracfem._driver.loads import Kind, Load, followed, make_loads
 from fracfem._driver.outputs import Functionals
@@ -15,6 +14,7 @@ from fracfem._driver.system import System
 from fracfem._driver.transformed import Coefficients, TransformedProblem
 from fracfem._equation import Equation
 from fracfem._errors import SolverError
+from fracfem._fields import Fields, Layer
 from fracfem._nodes.choice import make_node_solver
 from fracfem._nodes.interface import NodeSolver, Reuse
 from fracfem._parallel import together

@@ -10,13 +10,13 @@ from fracfem._driver import tolerance as adaptive
 from fracfem._driver.evolution import Evolution
 from fracfem._driver.report import observer, solution_of
 from fracfem._driver.request import Options
-from fracfem._driver.solution import Solution
 from fracfem._driver.system import System
 from fracfem._driver.transformed import Coefficients
 from fracfem._errors import AccuracyWarning
 from fracfem._methods import EachNode, Krylov
 from fracfem._parallel import Comm, one_thread
 from fracfem._problem import Problem
+from fracfem._solution import Solution
 from fracfem._space.space import Space
 from fracfem._types import Array
 

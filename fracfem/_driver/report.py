@@ -6,10 +6,10 @@ from typing import Any
 
 from fracfem._driver import outputs, request
 from fracfem._driver.evolution import Result
-from fracfem._driver.solution import Solution
 from fracfem._driver.system import System
 from fracfem._geometry.arcs import in_sector
 from fracfem._problem import Problem
+from fracfem._solution import Solution
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fracfem._driver.solution import PathLike, Solution
 from fracfem._files import atomic
 from fracfem._files.exports import columns
 from fracfem._parallel import Comm, on_root
-from fracfem._types import Array
+from fracfem._results import Results
+from fracfem._types import Array, PathLike
 
 
 def _chart(
@@ -37,9 +37,9 @@ def _chart(
     on_root(comm, draw)
 
 
-def plot_history(solution: Solution, path: PathLike) -> None:
-    order = np.argsort(solution.times)
-    named = columns(solution)
+def plot_history(results: Results, path: PathLike) -> None:
+    order = np.argsort(results.times)
+    named = columns(results)
     kinds = [k for k in ("total", "probe", "flux", "error") if any(n.startswith(k) for n in named)]
 
     def fill(axes: Any) -> None:
@@ -48,12 +48,12 @@ def plot_history(solution: Solution, path: PathLike) -> None:
                 if name.startswith(kind):
                     style = ".-" if len(order) < 40 else "-"
                     label = None if kind == "total" else name
-                    panel.plot(solution.times[order], values[order], style, label=label)
+                    panel.plot(results.times[order], values[order], style, label=label)
                     if kind == "error" and values.max() > 0:
                         panel.set_yscale("log")
             panel.set_ylabel({"probe": "u", "flux": "inflow"}.get(kind, kind))
 
-    _chart(solution._fields.space.comm, path, solution.times, len(kinds), fill)
+    _chart(results._fields.space.comm, path, results.times, len(kinds), fill)
 
 
 def plot_fit(

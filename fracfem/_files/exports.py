@@ -8,27 +8,27 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from fracfem._driver.solution import ERRORS, Solution
 from fracfem._files.snapshot import Snapshot, spread_over
+from fracfem._results import ERRORS, Results
 from fracfem._types import Array
 
 SERIES = "solution.pvd"
 
 
-def columns(solution: Solution) -> dict[str, Array]:
+def columns(results: Results) -> dict[str, Array]:
     """The histories by the names that measurement files use too.
 
     Users' names follow "flux:", so no spreadsheet can take one for a formula.
     """
-    named = {"t": solution.times, "total": solution.total}
-    named |= {f"probe{i}": values for i, values in enumerate(solution.probes.T, 1)}
-    named |= {f"flux:{name}": values for name, values in solution.flux.items()}
-    errors = {key: getattr(solution, key) for key in ERRORS}
+    named = {"t": results.times, "total": results.total}
+    named |= {f"probe{i}": values for i, values in enumerate(results.probes.T, 1)}
+    named |= {f"flux:{name}": values for name, values in results.flux.items()}
+    errors = {key: getattr(results, key) for key in ERRORS}
     return named | {key: values for key, values in errors.items() if values is not None}
 
 
-def write_csv(solution: Solution, path: Path) -> None:
-    named = columns(solution)
+def write_csv(results: Results, path: Path) -> None:
+    named = columns(results)
     with path.open("w", newline="", encoding="utf-8") as file:
         # Quoted, since some spreadsheets split at semicolons, which a name may hold.
         plain = all(re.fullmatch(r"[\w: ]*", name) for name in named)

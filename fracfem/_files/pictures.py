@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from fracfem import _checks
-from fracfem._driver.solution import PathLike, Solution
 from fracfem._errors import InputError, SetupError
 from fracfem._files import atomic
 from fracfem._files.snapshot import Snapshot, gather, spread_over
 from fracfem._parallel import on_root
+from fracfem._results import Results
 from fracfem._stack import GRAPHICS
-from fracfem._types import Array
+from fracfem._types import Array, PathLike
 
 
 def _display_answers() -> bool:
@@ -107,19 +107,19 @@ class _Scene:
 
 
 def _draw(
-    solution: Solution, rows: Array, window: bool, edges: bool, work: Callable[[_Scene], None]
+    results: Results, rows: Array, window: bool, edges: bool, work: Callable[[_Scene], None]
 ) -> None:
-    snapshot = gather(solution._fields.select(rows), len(rows))
+    snapshot = gather(results._fields.select(rows), len(rows))
 
     def draw() -> None:
         assert snapshot is not None
-        scene = _Scene(snapshot, solution.times[rows], window, edges)
+        scene = _Scene(snapshot, results.times[rows], window, edges)
         try:
             work(scene)
         finally:
             scene.plotter.close()
 
-    on_root(solution._fields.space.comm, draw)
+    on_root(results._fields.space.comm, draw)
 
 
 def _target(path: PathLike, *suffixes: str) -> Path:
@@ -128,8 +128,8 @@ def _target(path: PathLike, *suffixes: str) -> Path:
     return Path(path)
 
 
-def plot(solution: Solution, index: int, path: PathLike | None, edges: bool) -> None:
-    window = path is None and solution._fields.space.comm.bcast(has_screen())
+def plot(results: Results, index: int, path: PathLike | None, edges: bool) -> None:
+    window = path is None and results._fields.space.comm.bcast(has_screen())
     target = _target(path or "solution.png", ".png", ".jpg")
 
     def work(scene: _Scene) -> None:
@@ -140,13 +140,13 @@ def plot(solution: Solution, index: int, path: PathLike | None, edges: bool) -> 
             with atomic.replacing(target) as file:
                 scene.image(0).save(file)
 
-    _draw(solution, np.array([index]), window, edges, work)
+    _draw(results, np.array([index]), window, edges, work)
 
 
-def animate(solution: Solution, path: PathLike, frames: int) -> None:
+def animate(results: Results, path: PathLike, frames: int) -> None:
     target, rows = (
         _target(path, ".gif"),
-        spread_over(solution.times, _checks.whole("frames", frames)),
+        spread_over(results.times, _checks.whole("frames", frames)),
     )
 
     def work(scene: _Scene) -> None:
@@ -154,12 +154,12 @@ def animate(solution: Solution, path: PathLike, frames: int) -> None:
         with atomic.replacing(target) as file:
             first.save(file, save_all=True, append_images=others, duration=120, loop=0)
 
-    _draw(solution, rows, False, False, work)
+    _draw(results, rows, False, False, work)
 
 
-def browse(solution: Solution) -> None:
+def browse(results: Results) -> None:
     """A window with a slider over the times."""
-    rows = spread_over(solution.times, 200)
+    rows = spread_over(results.times, 200)
 
     def work(scene: _Scene) -> None:
         scene.show(len(rows) - 1)
@@ -170,4 +170,4 @@ def browse(solution: Solution) -> None:
             )  # fmt: skip
         scene.plotter.show()
 
-    _draw(solution, rows, True, False, work)
+    _draw(results, rows, True, False, work)

@@ -11,16 +11,16 @@ import numpy as np
 
 from fracfem import __version__, _checks
 from fracfem._data.parse import Scope
-from fracfem._driver.fields import Fields, Layer
-from fracfem._driver.solution import ARRAYS, PathLike, Solution
 from fracfem._errors import InputError
+from fracfem._fields import Fields, Layer
 from fracfem._files import atomic, exports
 from fracfem._files.snapshot import Snapshot, gather
 from fracfem._geometry.cells import Cells
-from fracfem._parallel import Comm, on_root, world
+from fracfem._parallel import Comm, on_root
+from fracfem._results import ARRAYS, Results
 from fracfem._space.grid import distribute
 from fracfem._space.space import Space
-from fracfem._types import Array
+from fracfem._types import Array, PathLike
 
 FORMAT_VERSION = 1
 _ARCHIVE = "result.npz"
@@ -28,15 +28,15 @@ _MESH_ARRAYS = ("points", "vertices", "labels", "zones")
 _FIELD_ARRAYS = ("points", "dofs", "vectors", "coefficients")
 
 
-def save(solution: Solution, folder: PathLike, frames: int) -> None:
+def save(results: Results, folder: PathLike, frames: int) -> None:
     frames = _checks.whole("frames", frames, least=0)
-    snapshot = gather(solution._fields, len(solution.times))
-    on_root(solution._fields.space.comm, lambda: _write(solution, snapshot, Path(folder), frames))
+    snapshot = gather(results._fields, len(results.times))
+    on_root(results._fields.space.comm, lambda: _write(results, snapshot, Path(folder), frames))
 
 
-def _write(solution: Solution, snapshot: Snapshot | None, folder: Path, frames: int) -> None:
+def _write(results: Results, snapshot: Snapshot | None, folder: Path, frames: int) -> None:
     assert snapshot is not None
-    document, mesh = solution.as_dict(), snapshot.mesh
+    document, mesh = results.as_dict(), snapshot.mesh
     header = {
         "format": "fracfem result",
         "version": FORMAT_VERSION,
@@ -44,7 +44,7 @@ def _write(solution: Solution, snapshot: Snapshot | None, folder: Path, frames: 
         "results": document,
         "mesh": {"kind": mesh.kind, "order": mesh.order, "height": mesh.height}
         | {key: [sorted(names) for names in getattr(mesh, key)] for key in ("sides", "regions")},
-        "parameters": dict(solution._scope.parameters),
+        "parameters": dict(results._scope.parameters),
     }
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     arrays |= {f"mesh_{key}": getattr(mesh, key) for key in _MESH_ARRAYS}
@@ -54,8 +54,8 @@ def _write(solution: Solution, snapshot: Snapshot | None, folder: Path, frames: 
     with atomic.staging(folder) as stage:
         np.savez(stage / _ARCHIVE, allow_pickle=False, **arrays)
         (stage / "results.json").write_text(json.dumps(document, indent=1) + "\n")
-        exports.write_csv(solution, stage / "results.csv")
-        series = exports.write_series(snapshot, solution.times, frames, stage)
+        exports.write_csv(results, stage / "results.csv")
+        series = exports.write_series(snapshot, results.times, frames, stage)
         outdated = exports.series_files(folder)
         (stage / series).rename(folder / series)
         for name in (_ARCHIVE, "results.json", "results.csv", exports.SERIES):
@@ -100,13 +100,12 @@ def _read(folder: Path) -> tuple[dict[str, Any], Snapshot]:
     raise InputError(f"{path}: has format {header['version']}, from a newer fracfem; upgrade it")
 
 
-def load(folder: PathLike, *, comm: Comm | None = None) -> Solution:
-    """Open what `Solution.save` or `fracfem solve --out` wrote."""
-    comm = world(comm)
+def load(folder: PathLike, comm: Comm) -> Results:
+    """Read on rank 0, and deal the mesh and the fields out to the ranks of `comm`."""
     saved: Any = on_root(comm, lambda: _read(Path(folder)))
     header, coefficients = comm.bcast(saved and (saved[0], saved[1].coefficients))
-    results = header["results"]
-    space = Space(distribute(comm, lambda: saved[1].mesh), results["degree"])
+    document = header["results"]
+    space = Space(distribute(comm, lambda: saved[1].mesh), document["degree"])
     requests = comm.gather(np.asarray(space.grid.mesh.topology.original_cell_index))
     dofs = comm.scatter(requests and [saved[1].dofs[cells] for cells in requests])
     numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
@@ -117,13 +116,13 @@ def load(folder: PathLike, *, comm: Comm | None = None) -> Solution:
     def array(values: Any) -> Array:
         return np.array(values, float)
 
-    return Solution(
-        **{key: array(results[key]) for key in ARRAYS if key in results},  # type: ignore[arg-type]
-        dofs=results["dofs"],
-        degree=results["degree"],
-        flux={name: array(values) for name, values in results["flux"].items()},
-        tolerance_met=results.get("tolerance_met"),
-        warnings=tuple(results["warnings"]),
+    return Results(
+        **{key: array(document[key]) for key in ARRAYS if key in document},  # type: ignore[arg-type]
+        dofs=document["dofs"],
+        degree=document["degree"],
+        flux={name: array(values) for name, values in document["flux"].items()},
+        tolerance_met=document.get("tolerance_met"),
+        warnings=tuple(document["warnings"]),
         _fields=Fields(space, (Layer(slice(None), vectors, coefficients),)),
         _scope=Scope(header["parameters"]),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 
-from fracfem._driver.fields import Fields
+from fracfem._fields import Fields
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array

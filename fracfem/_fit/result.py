@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fracfem._driver.solution import PathLike, Solution, plain
-from fracfem._types import Array
+from fracfem._files.charts import plot_fit
+from fracfem._results import plain
+from fracfem._solution import Solution
+from fracfem._types import Array, PathLike
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,8 +46,6 @@ class Fit:
 
     def plot(self, path: PathLike) -> None:
         """Draw the data, the fit and the residuals. Under MPI every rank must call this."""
-        from fracfem._files.charts import plot_fit
-
         data = {name: values + self.residuals[name] for name, values in self._fitted.items()}
         plot_fit(self.solution._fields.space.comm, path, self.solution.times, data, self._fitted)
 

@@ -1,56 +1,27 @@
 """What a solve gives back."""
 
-import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fracfem import _checks
 from fracfem._data.datum import make_datum
-from fracfem._data.parse import Scope
-from fracfem._driver.fields import Fields
 from fracfem._errors import InputError
-from fracfem._parallel import one_thread
+from fracfem._files import charts, pictures, results
+from fracfem._parallel import Comm, one_thread, world
+from fracfem._results import Results
 from fracfem._space import norms
 from fracfem._space.sampler import Sampler
-from fracfem._types import Array
-
-type PathLike = str | os.PathLike[str]
-
-ERRORS = ("error_l2", "error_h1", "error_estimate")
-ARRAYS = ("times", "probe_points", "probes", "total", *ERRORS)
-
-
-def plain(value: Any) -> Any:
-    """Numbers, or tables of them, as JSON can hold them: None stands for what is not finite."""
-    if isinstance(value, Mapping):
-        return {name: plain(entry) for name, entry in value.items()}
-    return np.where(np.isfinite(value), value, np.array(None)).tolist()
+from fracfem._types import Array, PathLike
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class Solution(Results):
     """Results in the order of `times`, the same on every rank. Made by `solve` and `load`.
 
     Under MPI every rank must call the methods, except `as_dict`.
     """
-
-    times: Array
-    dofs: int  # the unknowns that no value fixes
-    degree: int
-    total: Array  # the integral of u
-    probe_points: Array
-    probes: Array  # [time, probe]
-    flux: Mapping[str, Array]  # the inflow through each entry of `boundary`
-    error_l2: Array | None = None
-    error_h1: Array | None = None
-    error_estimate: Array | None = None
-    tolerance_met: bool | None = None
-    warnings: tuple[str, ...] = ()
-    _fields: Fields = field(repr=False)
-    _scope: Scope = field(default_factory=Scope, repr=False)
 
     @property
     def mesh(self) -> Any:
@@ -83,38 +54,25 @@ class Solution:
         with one_thread():
             return norms.errors(space, self._fields, self.times, data, gradient)
 
-    def as_dict(self) -> dict[str, Any]:
-        """The numbers as `fracfem solve --json` prints them; None stands for undefined."""
-        document: dict[str, Any] = {"dofs": self.dofs, "degree": self.degree}
-        for key in (*ARRAYS, "flux"):
-            if getattr(self, key) is not None:
-                document[key] = plain(getattr(self, key))
-        if self.tolerance_met is not None:
-            document["tolerance_met"] = self.tolerance_met
-        return document | {"warnings": list(self.warnings)}
-
     def save(self, folder: PathLike, *, frames: int = 100) -> None:
         """Write the result for `load`, JSON, CSV, and ParaView files of up to `frames` times."""
-        from fracfem._files.results import save
-
-        save(self, folder, frames)
+        results.save(self, folder, frames)
 
     def plot(
         self, t: float | None = None, path: PathLike | None = None, *, edges: bool = False
     ) -> None:
         """Draw the field at one time: into `path`, else in a window, else into solution.png."""
-        from fracfem._files.pictures import plot
-
-        plot(self, self._index(t), path, edges)
+        pictures.plot(self, self._index(t), path, edges)
 
     def animate(self, path: PathLike, *, frames: int = 60) -> None:
         """Write a GIF of up to `frames` of the times."""
-        from fracfem._files.pictures import animate
-
-        animate(self, path, frames)
+        pictures.animate(self, path, frames)
 
     def plot_history(self, path: PathLike) -> None:
         """Draw the total, the probes, the fluxes and the errors against time."""
-        from fracfem._files.charts import plot_history
+        charts.plot_history(self, path)
 
-        plot_history(self, path)
+
+def load(folder: PathLike, *, comm: Comm | None = None) -> Solution:
+    """Open what `Solution.save` or `fracfem solve --out` wrote."""
+    return Solution(**vars(results.load(folder, world(comm))))
