@@ -73,6 +73,7 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
         mesh = read_msh(domain.path)
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
         return mesh
+    assert isinstance(domain, Outline | Box)
     h = domain.width / 20 if h is None else _checks.number("h", h, above=0)
     if isinstance(domain, Box):
         if gamma not in (None, 1):

@@ -8,6 +8,7 @@ from fracfem._driver import outputs, request
 from fracfem._driver.evolution import Result
 from fracfem._driver.system import System
 from fracfem._geometry.arcs import in_sector
+from fracfem._geometry.shapes import Outline
 from fracfem._problem import Problem
 from fracfem._solution import Solution
 from fracfem._types import Array
@@ -17,7 +18,8 @@ _log = logging.getLogger("fracfem")
 
 def observer(problem: Problem, system: System, probes: Any) -> tuple[Array, outputs.Functionals]:
     points = request.make_probes(probes, system.space.grid.dimension)
-    inside = in_sector(problem.domain, points) if getattr(problem.domain, "radius", None) else None
+    domain = problem.domain
+    inside = in_sector(domain, points) if isinstance(domain, Outline) and domain.radius else None
     return points, outputs.total_and_probes(system, points, inside)
 
 

@@ -26,7 +26,7 @@ from fracfem._geometry import arcs
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.generate import check_size, unknowns
 from fracfem._geometry.msh_read import read_msh
-from fracfem._geometry.shapes import Box, MeshFile
+from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
@@ -96,6 +96,7 @@ def _first_mesh(problem: Problem, tolerance: float) -> Cells:
         return read_msh(domain.path, simplices=True)
     if isinstance(domain, Box):
         return adapting.first_box_mesh(domain)
+    assert isinstance(domain, Outline)
     exponents = meshing.corner_exponents(problem, domain)
     return adapting.first_outline_mesh(domain, exponents, _best_degree(tolerance, 2), tolerance)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -117,7 +117,7 @@ def changed(
     values = {u.name: u.value(c) for u, c in zip(unknowns, coordinates)}
     parameters = {name: values.pop(name, value) for name, value in problem.parameters.items()}
     scale = (
-        values.pop("diffusivity") / problem.diffusivity
+        values.pop("diffusivity") / cast(float, problem.diffusivity)
         if scaled and "diffusivity" in values
         else 1.0
     )
