@@ -1,9 +1,39 @@
 """Time-fractional diffusion on domains with corners, without time stepping."""
 
 from importlib import import_module as _import_module
-from typing import Any as _Any
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "1.0.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Dirichlet",
+    "EachNode",
+    "Fit",
+    "InputError",
+    "Krylov",
+    "Laplace",
+    "Model",
+    "Neumann",
+    "Problem",
+    "Robin",
+    "Separable",
+    "SetupError",
+    "Solution",
+    "SolverError",
+    "Switched",
+    "box",
+    "fit",
+    "load",
+    "lshape",
+    "mesh_file",
+    "polygon",
+    "read_problem",
+    "rectangle",
+    "sector",
+    "solve",
+    "tagged_mesh",
+]
 
 # Names load on first use, so that `fracfem --help` is quick and a missing DOLFINx gets a message.
 _HOMES = {
@@ -21,13 +51,26 @@ _HOMES = {
     "_files.problem_file": ["read_problem"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_MODULES)
 
+if _TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
+    from fracfem._conditions import Dirichlet, Neumann, Robin
+    from fracfem._data.datum import Laplace, Separable, Switched
+    from fracfem._driver.model import Model, solve
+    from fracfem._errors import AccuracyWarning, InputError, SetupError, SolverError
+    from fracfem._files.problem_file import read_problem
+    from fracfem._fit.fitting import fit
+    from fracfem._fit.result import Fit
+    from fracfem._geometry.shapes import box, lshape, mesh_file, polygon, rectangle, sector
+    from fracfem._geometry.tagged import tagged_mesh
+    from fracfem._methods import EachNode, Krylov
+    from fracfem._problem import Problem
+    from fracfem._solution import Solution, load
+else:
 
-def __getattr__(name: str) -> _Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'fracfem' has no attribute {name!r}")
-    return getattr(_import_module(f"fracfem.{_MODULES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'fracfem' has no attribute {name!r}")
+        return getattr(_import_module(f"fracfem.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -3,9 +3,9 @@
 import difflib
 import math
 import reprlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -15,15 +15,15 @@ from fracfem._types import Array
 _SHORT = reprlib.Repr(maxstring=70, maxother=70)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )
@@ -31,7 +31,7 @@ def is_list(value: Any) -> bool:
 
 def number(
     key: str,
-    value: Any,
+    value: object,
     *,
     above: float = -math.inf,
     least: float = -math.inf,
@@ -46,13 +46,14 @@ def number(
     return float(value)
 
 
-def whole(key: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
-    if not number(key, value, least=least, most=most).is_integer():
+def whole(key: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
+    checked = number(key, value, least=least, most=most)
+    if not checked.is_integer():
         raise InputError(f"{key}: must be a whole number, not {shown(value)}")
-    return int(value)
+    return int(checked)
 
 
-def numbers(key: str, values: Any, sizes: Collection[int] = ()) -> Array:
+def numbers(key: str, values: object, sizes: Collection[int] = ()) -> Array:
     if not is_list(values) or (sizes and len(values) not in sizes):
         count = " or ".join(map(str, sizes)) + " " * bool(sizes)
         raise InputError(f"{key}: must be a list of {count}numbers, not {shown(values)}")
@@ -67,7 +68,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return "use one of " + ", ".join(known[:40]) if known else "there are none"
 
 
-def choice(key: str, value: Any, known: Collection[str], what: str = "value") -> str:
+def choice(key: str, value: object, known: Collection[str], what: str = "value") -> str:
     """The known name that `value` means; letter case and stray spaces are forgiven."""
     if isinstance(value, str):
         if value in known:
@@ -78,14 +79,14 @@ def choice(key: str, value: Any, known: Collection[str], what: str = "value") ->
     raise InputError(f"{key}: unknown {what} {shown(value)}; {suggestion(str(value), known)}")
 
 
-def mapping(key: str, value: Any) -> Mapping[Any, Any]:
+def mapping(key: str, value: object) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{key}: must be a table of names and values, not {shown(value)}")
     return value
 
 
 def table(
-    key: str, value: Any, known: Collection[str], required: Collection[str] = ()
+    key: str, value: object, known: Collection[str], required: Collection[str] = ()
 ) -> dict[str, Any]:
     """A table whose keys are all known, spelled as in `known`."""
     entries: dict[str, Any] = {}

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from fracfem import _checks
-from fracfem._data.datum import Datum, Term, make_datum, make_terms
+from fracfem._data.datum import Datum, SpaceData, SpaceTimeData, Term, make_datum, make_terms
 from fracfem._data.parse import Scope
 from fracfem._errors import InputError
 
@@ -14,22 +14,26 @@ from fracfem._errors import InputError
 class Dirichlet:
     """u = value."""
 
-    value: Any = 0
+    value: SpaceTimeData = 0
 
 
 @dataclass(frozen=True)
 class Neumann:
     """K du/dn = flux, with n pointing outward: inflow is positive."""
 
-    flux: Any = 0
+    flux: SpaceTimeData = 0
 
 
 @dataclass(frozen=True)
 class Robin:
     """K du/dn = transfer * (ambient - u)."""
 
-    transfer: Any
-    ambient: Any = 0
+    transfer: SpaceData
+    ambient: SpaceTimeData = 0
+
+
+# A mapping has the keys of a problem file: "value", "flux", or "transfer" and "ambient".
+type BoundaryCondition = Dirichlet | Neumann | Robin | Mapping[str, SpaceTimeData]
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ class Condition:
     transfer: Datum | None = None
 
 
-def make_conditions(boundary: Any, scope: Scope) -> tuple[Condition, ...]:
+def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
     entries = _checks.mapping("boundary", boundary)
     return tuple(_condition(str(name), entry, scope) for name, entry in entries.items())
 
 
-def _condition(name: str, entry: Any, scope: Scope) -> Condition:
+def _condition(name: str, entry: object, scope: Scope) -> Condition:
     key = f"boundary.{name}"
     if isinstance(entry, Dirichlet | Neumann | Robin):
         entry = vars(entry)

@@ -45,7 +45,7 @@ class Equation:
         )
 
 
-def make_coefficient(key: str, value: Any, scope: Scope) -> dict[str, Tensor]:
+def make_coefficient(key: str, value: object, scope: Scope) -> dict[str, Tensor]:
     if isinstance(value, Mapping):
         return {str(name): _tensor(f"{key}.{name}", entry, scope) for name, entry in value.items()}
     return {"default": _tensor(key, value, scope)}
@@ -89,10 +89,10 @@ def check_coefficient(key: str, values: Array, x: Array | None = None) -> Array:
     return least
 
 
-def make_memory(given: Mapping[str, Any], scope: Scope) -> Memory:
+def make_memory(given: Mapping[str, object], scope: Scope) -> Memory:
     """m(z) from one of `alpha` (with `tempering`), `terms`, `density` and `memory`."""
 
-    def scalar(key: str, value: Any, **bounds: float) -> float:
+    def scalar(key: str, value: object, **bounds: float) -> float:
         if isinstance(value, str):
             value = make_datum(key, value, scope).constant
         return _checks.number(key, value, **bounds)
@@ -122,7 +122,7 @@ def make_memory(given: Mapping[str, Any], scope: Scope) -> Memory:
     return memories.Powers(weights, alphas)
 
 
-def _distributed(value: Any, scope: Scope) -> Memory:
+def _distributed(value: object, scope: Scope) -> Memory:
     density = make_signal("density", value, scope, "alpha")
 
     def sample(alpha: Array) -> Array:
@@ -144,7 +144,7 @@ def _distributed(value: Any, scope: Scope) -> Memory:
     return memories.distributed(fit)
 
 
-def _own_memory(function: Any) -> Memory:
+def _own_memory(function: object) -> Memory:
     if not callable(function):
         raise InputError("memory: must be a callable m(z) of one complex number")
 

@@ -4,11 +4,10 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from types import MappingProxyType
-from typing import Any
 
 from fracfem import _checks
-from fracfem._conditions import assign, make_conditions
-from fracfem._data.datum import make_datum, make_terms
+from fracfem._conditions import BoundaryCondition, assign, make_conditions
+from fracfem._data.datum import SpaceData, SpaceTimeData, TimeData, make_datum, make_terms
 from fracfem._data.parse import Scope, check_name
 from fracfem._data.table import make_table
 from fracfem._equation import Equation, make_coefficient, make_memory
@@ -16,6 +15,10 @@ from fracfem._errors import InputError
 from fracfem._geometry.shapes import Box, MeshFile, Outline, mesh_file
 from fracfem._geometry.tagged import TaggedMesh, tagged_mesh
 from fracfem._time.memory import is_classical
+from fracfem._types import Mesh, Numbers, PathLike, RealArray
+
+type Domain = Outline | Box | MeshFile | TaggedMesh | PathLike | Mesh
+type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a scalar or a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +34,21 @@ class Problem:
     changed copy.
     """
 
-    domain: Any
+    domain: Domain
     _: KW_ONLY
-    boundary: Mapping[Any, Any] = field(default_factory=dict)
+    boundary: Mapping[str, BoundaryCondition] = field(default_factory=dict)
     alpha: float | str | None = None
     tempering: float | str = 0
-    terms: Sequence[Mapping[str, Any]] | None = None
-    density: Any = None
+    terms: Sequence[Mapping[str, float | str]] | None = None
+    density: TimeData | None = None
     memory: Callable[[complex], complex] | None = None
-    diffusivity: Any = 1
-    reaction: Any = 0
-    initial: Any = 0
-    source: Any = 0
+    diffusivity: Diffusivity | Mapping[str, Diffusivity] = 1
+    reaction: SpaceData | Mapping[str, SpaceData] = 0
+    initial: SpaceData = 0
+    source: SpaceTimeData = 0
     form: str | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
-    tables: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, Sequence[Numbers] | RealArray] = field(default_factory=dict)
     _scope: Scope = field(init=False, repr=False)
     _equation: Equation = field(init=False, repr=False)
 
@@ -92,7 +95,7 @@ class Problem:
         return Equation(memory, liouville, diffusivity, reaction, initial, source, conditions, uses)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     """A copy of nested tables and lists that later changes to the original cannot reach."""
     if isinstance(value, Mapping):
         return MappingProxyType({key: _frozen(entry) for key, entry in value.items()})

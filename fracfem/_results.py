@@ -5,16 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fracfem._data.parse import Scope
 from fracfem._fields import Fields
-from fracfem._types import Array
+from fracfem._types import Json, RealArray
 
 ERRORS = ("error_l2", "error_h1", "error_estimate")
 ARRAYS = ("times", "probe_points", "probes", "total", *ERRORS)
 
 
-def plain(value: Any) -> Any:
+def plain(value: ArrayLike | Mapping[str, Any]) -> Json:
     """Numbers, or tables of them, as JSON can hold them: None stands for what is not finite."""
     if isinstance(value, Mapping):
         return {name: plain(entry) for name, entry in value.items()}
@@ -25,24 +26,24 @@ def plain(value: Any) -> Any:
 class Results:
     """What a `Solution` holds. Its docstring describes the attributes."""
 
-    times: Array
+    times: RealArray
     dofs: int  # the unknowns that no value fixes
     degree: int
-    total: Array  # the integral of u
-    probe_points: Array
-    probes: Array  # [time, probe]
-    flux: Mapping[str, Array]  # the inflow through each entry of `boundary`
-    error_l2: Array | None = None
-    error_h1: Array | None = None
-    error_estimate: Array | None = None
+    total: RealArray  # the integral of u
+    probe_points: RealArray
+    probes: RealArray  # [time, probe]
+    flux: Mapping[str, RealArray]  # the inflow through each entry of `boundary`
+    error_l2: RealArray | None = None
+    error_h1: RealArray | None = None
+    error_estimate: RealArray | None = None
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
     _fields: Fields = field(repr=False)
     _scope: Scope = field(default_factory=Scope, repr=False)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Json]:
         """The numbers as `fracfem solve --json` prints them; None stands for undefined."""
-        document: dict[str, Any] = {"dofs": self.dofs, "degree": self.degree}
+        document: dict[str, Json] = {"dofs": self.dofs, "degree": self.degree}
         for key in (*ARRAYS, "flux"):
             if getattr(self, key) is not None:
                 document[key] = plain(getattr(self, key))

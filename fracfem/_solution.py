@@ -1,19 +1,18 @@
 """What a solve gives back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fracfem import _checks
-from fracfem._data.datum import make_datum
+from fracfem._data.datum import FieldData, make_datum
 from fracfem._errors import InputError
 from fracfem._files import charts, pictures, results
 from fracfem._parallel import Comm, one_thread, world
 from fracfem._results import Results
 from fracfem._space import norms
 from fracfem._space.sampler import Sampler
-from fracfem._types import Array, PathLike
+from fracfem._types import Function, Mesh, PathLike, RealArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +23,7 @@ class Solution(Results):
     """
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         """The `dolfinx.mesh.Mesh`."""
         return self._fields.space.grid.mesh
 
@@ -38,15 +37,15 @@ class Solution(Results):
             )
         return index
 
-    def function(self, t: float | None = None) -> Any:
+    def function(self, t: float | None = None) -> Function:
         """The real `dolfinx.fem.Function` at one of the times, by default the latest."""
         return self._fields.space.function(self._fields(self._index(t)))
 
-    def error(self, exact: Any, norm: str = "l2") -> Array:
+    def error(self, exact: FieldData, norm: str = "l2") -> RealArray:
         """The "l2" or "h1" norm of the solution less `exact`, at each time."""
         return self._errors(exact, _checks.choice("norm", norm, ("l2", "h1")) == "h1")[-1]
 
-    def _errors(self, exact: Any, gradient: bool) -> Array:
+    def _errors(self, exact: FieldData, gradient: bool) -> RealArray:
         space = self._fields.space
         data = Sampler(
             space.grid, make_datum("exact", exact, self._scope, in_time=True), space.degree

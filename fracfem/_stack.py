@@ -4,7 +4,7 @@ import os
 import sys
 from functools import cache
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from fracfem._errors import SetupError
 
@@ -19,7 +19,7 @@ GRAPHICS = (
 )
 
 
-def _load(name: str) -> Any:
+def _load(name: str) -> ModuleType:
     try:
         return import_module(name)
     except (ImportError, RuntimeError) as error:
@@ -53,7 +53,7 @@ def require_dolfinx() -> None:
         raise SetupError(f"this DOLFINx has real scalars; fracfem needs complex ones. {_INSTALL}")
 
 
-def load_gmsh() -> Any:
+def load_gmsh() -> ModuleType:
     try:
         return _load("gmsh")
     except OSError as error:

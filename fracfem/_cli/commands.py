@@ -48,7 +48,9 @@ def _options(
     pass
 
 
-def _prepare(terminal: Terminal, file: Path, folder: Path | None) -> tuple[Any, dict[str, Any]]:
+def _prepare(
+    terminal: Terminal, file: Path, folder: Path | None
+) -> tuple["fracfem.Problem", dict[str, Any]]:
     """Read the problem, and find out before solving whether the results can be written."""
     from fracfem._files.atomic import check_writable
     from fracfem._parallel import on_root, together
@@ -57,7 +59,7 @@ def _prepare(terminal: Terminal, file: Path, folder: Path | None) -> tuple[Any, 
         problem, options = fracfem.read_problem(file)
     if folder is not None:
         on_root(terminal.comm, lambda: check_writable(folder))
-    return problem, options
+    return problem, dict(options)
 
 
 def _finish(terminal: Terminal, warnings: tuple[str, ...], accurate: bool) -> None:
@@ -112,7 +114,7 @@ def mesh(
         with terminal.progress(), blaming(file):
             solution = None
             if "tolerance" in options:
-                solution = fracfem.solve(problem, **{"times": ()} | options)
+                solution = fracfem.solve(problem, options.pop("times", ()), **options)
                 cells = solution._fields.space.grid.whole()
             else:
                 degree = make_degree(options.get("degree"))
@@ -120,6 +122,7 @@ def mesh(
                 cells = on_root(terminal.comm, lambda: make_cells(problem, *sizes))
 
             def write() -> None:
+                assert cells is not None
                 with replacing(out) as path:
                     write_msh(cells, path.with_suffix(".msh"))
                     path.with_suffix(".msh").rename(path)
@@ -127,7 +130,7 @@ def mesh(
 
             on_root(terminal.comm, write)
         if solution is not None:
-            _finish(terminal, solution.warnings, solution.tolerance_met)
+            _finish(terminal, solution.warnings, solution.tolerance_met is not False)
 
 
 @app.command()

@@ -9,7 +9,6 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from rich.console import Console
 from rich.markup import escape
@@ -35,7 +34,7 @@ class Terminal:
             stderr=True, quiet=not self.root, markup=False, highlight=False, emoji=False
         )
 
-    def json(self, document: Any) -> None:
+    def json(self, document: object) -> None:
         if self.root:
             print(json.dumps(document, allow_nan=False), flush=True)
 

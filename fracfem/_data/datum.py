@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem import _checks
 from fracfem._data.landmarks import landmarks
@@ -15,11 +16,21 @@ from fracfem._data.parse import Scope, parse
 from fracfem._data.separate import ONE, separate
 from fracfem._data.tree import SPACE, Node, constant
 from fracfem._errors import InputError
-from fracfem._types import Array
+from fracfem._types import Array, Numbers, RealArray, UflExpression
 
 _MOST_PASSAGES = 100  # more are so frequent that the sampling meets them by itself
 
 type Level = Callable[[Array], Array]
+
+# What users may give. A str is an expression; a callable gets x of shape (3, n) and one time t.
+type Values = float | NDArray[np.number | np.bool]
+type TimeFunction = Callable[[float], float]
+type SpaceFunction = Callable[[RealArray], Values]
+type SpaceTimeFunction = Callable[[RealArray, float], Values]
+type TimeData = float | str | TimeFunction | Switched
+type SpaceData = float | str | SpaceFunction | UflExpression
+type FieldData = SpaceData | SpaceTimeFunction | Switched
+type SpaceTimeData = FieldData | Separable | Sequence[Separable]
 
 
 @dataclass(frozen=True)
@@ -34,8 +45,8 @@ class Ramp:
 class Switched:
     """A callable, q(t) or f(x, t), with the `times` at which it jumps, has a kink or peaks."""
 
-    function: Callable[..., Any]
-    times: Sequence[float]
+    function: TimeFunction | SpaceTimeFunction
+    times: Numbers
 
 
 @dataclass(frozen=True)
@@ -52,8 +63,8 @@ class Laplace:
 class Separable:
     """The product of a function of `space` and one of `time`. A list of these is their sum."""
 
-    space: Any
-    time: Any
+    space: SpaceData
+    time: TimeData | Laplace
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +199,7 @@ def _reciprocal(node: Node) -> Node | None:
     return node.args[1] if node.op == "/" else None
 
 
-def call(key: str, function: Callable[..., Any], *args: Any) -> Array:
+def call(key: str, function: Callable[..., object], *args: Any) -> Array:
     """The numbers that a user's callable returns."""
     try:
         values = np.asarray(function(*(a.copy() if np.ndim(a) else a for a in args)))
@@ -207,7 +218,7 @@ def real_values(key: str, values: Array, count: int) -> Array:
     return np.broadcast_to(values.real.astype(float, copy=False), count)
 
 
-def _not_finite(key: str, source: Any, lookup: Callable[[str], Any], place: str) -> InputError:
+def _not_finite(key: str, source: object, lookup: Callable[[str], Any], place: str) -> InputError:
     for node in source.walk() if isinstance(source, Node) else ():
         if node.op == "table" and np.isnan(node.evaluate(lookup)).any():
             table, at = node.value, node.args[0].evaluate(lookup).item()
@@ -220,7 +231,7 @@ def _not_finite(key: str, source: Any, lookup: Callable[[str], Any], place: str)
     )
 
 
-def _arguments(function: Callable[..., Any]) -> int:
+def _arguments(function: Callable[..., object]) -> int:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -229,7 +240,7 @@ def _arguments(function: Callable[..., Any]) -> int:
 
 
 def _source(
-    key: str, value: Any, variables: Collection[str], scope: Scope
+    key: str, value: object, variables: Collection[str], scope: Scope
 ) -> tuple[Any, tuple[float, ...]]:
     if isinstance(value, str):
         return parse(key, value, variables, scope), ()
@@ -245,7 +256,7 @@ def _source(
     )
 
 
-def make_datum(key: str, value: Any, scope: Scope, *, in_time: bool = False) -> Datum:
+def make_datum(key: str, value: object, scope: Scope, *, in_time: bool = False) -> Datum:
     source, switches = _source(key, value, SPACE | {"t"} if in_time else SPACE, scope)
     if isinstance(source, Node):
         return Datum(key, source, "t" in source.variables)
@@ -259,11 +270,11 @@ def make_datum(key: str, value: Any, scope: Scope, *, in_time: bool = False) -> 
     return Datum(key, source, _arguments(source) == 2, switches)
 
 
-def make_signal(key: str, value: Any, scope: Scope, variable: str = "t") -> Signal:
+def make_signal(key: str, value: object, scope: Scope, variable: str = "t") -> Signal:
     return Signal(key, *_source(key, value, {variable}, scope), variable)
 
 
-def make_terms(key: str, value: Any, scope: Scope) -> tuple[Term, ...]:
+def make_terms(key: str, value: object, scope: Scope) -> tuple[Term, ...]:
     """Data in space and time as a sum of terms; zero has none."""
     if isinstance(value, list | tuple) and all(isinstance(part, Separable) for part in value):
         return tuple(term for part in value for term in make_terms(key, part, scope))

@@ -1,8 +1,8 @@
 """Charts against time, in Matplotlib."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +12,14 @@ from fracfem._parallel import Comm, on_root
 from fracfem._results import Results
 from fracfem._types import Array, PathLike
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+type Panels = Sequence[Axes]
+
 
 def _chart(
-    comm: Comm, path: PathLike, times: Array, panels: int, fill: Callable[[Any], None]
+    comm: Comm, path: PathLike, times: Array, panels: int, fill: Callable[[Panels], None]
 ) -> None:
     def draw() -> None:
         from matplotlib.figure import Figure
@@ -42,7 +47,7 @@ def plot_history(results: Results, path: PathLike) -> None:
     named = columns(results)
     kinds = [k for k in ("total", "probe", "flux", "error") if any(n.startswith(k) for n in named)]
 
-    def fill(axes: Any) -> None:
+    def fill(axes: Panels) -> None:
         for panel, kind in zip(axes, kinds):
             for name, values in named.items():
                 if name.startswith(kind):
@@ -61,7 +66,7 @@ def plot_fit(
 ) -> None:
     order = np.argsort(times)
 
-    def fill(axes: Any) -> None:
+    def fill(axes: Panels) -> None:
         for panel, name in zip(axes[:-1], data):
             panel.plot(times, data[name], "o", markersize=4, label=f"{name}, measured")
             panel.plot(times[order], fitted[name][order], label="fitted")

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from fracfem._parallel import on_root
 from fracfem._results import Results
 from fracfem._stack import GRAPHICS
 from fracfem._types import Array, PathLike
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 
 def _display_answers() -> bool:
@@ -98,7 +101,7 @@ class _Scene:
         self._grid["u"][:] = self._snapshot.field(frame)
         self.plotter.add_text(f"t = {self._times[frame]:.4g}", font_size=14, name="time")
 
-    def image(self, frame: int) -> Any:
+    def image(self, frame: int) -> "Image.Image":
         from PIL import Image
 
         self.show(frame)

@@ -1,22 +1,22 @@
 """Reads a problem file (TOML)."""
 
 import inspect
-import os
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._files.sheets import read_columns
 from fracfem._geometry import shapes
 from fracfem._methods import EachNode, Krylov
-from fracfem._problem import Problem
+from fracfem._problem import Domain, Problem
 from fracfem._text import read_text
+from fracfem._types import Array, PathLike, ProbePoints, Times
 
 _VERSION = 1
-_SHAPES: dict[str, Callable[..., Any]] = {
+_SHAPES: dict[str, Callable[..., Domain]] = {
     name: getattr(shapes, name) for name in ("lshape", "sector", "rectangle", "box", "polygon")
 }
 METHODS = {"krylov": Krylov, "each-node": EachNode}
@@ -32,7 +32,23 @@ _KEYS = {
 _TABLES = ("domain", "boundary", "parameters", "tables", *_KEYS)
 
 
-def read_problem(path: str | os.PathLike[str]) -> tuple[Problem, dict[str, Any]]:
+class FileOptions(TypedDict, total=False):
+    """The arguments of `solve` that a file gives. `solve` checks their values."""
+
+    h: float
+    degree: int
+    grading: float | str
+    tolerance: float
+    times: Times
+    probes: ProbePoints
+    exact: float | str
+    solver: Krylov | EachNode
+    accuracy: float
+    nodes: int
+    projection: str
+
+
+def read_problem(path: PathLike) -> tuple[Problem, FileOptions]:
     """A file's problem, and the rest of it as options: `solve(problem, **options)`."""
     path = Path(path)
     try:
@@ -53,7 +69,7 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _interpret(document: dict[str, Any], folder: Path) -> tuple[Problem, dict[str, Any]]:
+def _interpret(document: dict[str, Any], folder: Path) -> tuple[Problem, FileOptions]:
     for name in document:
         home = [table for table, keys in _KEYS.items() if name in keys]
         if home:
@@ -84,16 +100,16 @@ def _interpret(document: dict[str, Any], folder: Path) -> tuple[Problem, dict[st
     options = given["mesh"] | given["output"] | given["solver"]
     if "method" in options:
         options["solver"] = METHODS[_checks.choice("method", options.pop("method"), METHODS)]()
-    return problem, options
+    return problem, cast(FileOptions, options)
 
 
-def _path(key: str, name: Any, folder: Path) -> Path:
+def _path(key: str, name: object, folder: Path) -> Path:
     if not isinstance(name, str):
         raise InputError(f"{key}: must be a file name in quotes, not {_checks.shown(name)}")
     return folder / name.strip().replace("\\", "/")
 
 
-def _table(name: str, file: Any, folder: Path) -> Any:
+def _table(name: str, file: object, folder: Path) -> tuple[Array, Array]:
     path = _path(f"tables.{name}", file, folder)
     try:
         return read_columns(path)
@@ -101,10 +117,10 @@ def _table(name: str, file: Any, folder: Path) -> Any:
         raise InputError(f"tables.{name}: {error}") from None
 
 
-def _domain(given: Any, folder: Path) -> Any:
+def _domain(table: object, folder: Path) -> Domain:
     arguments = {name: inspect.signature(make).parameters for name, make in _SHAPES.items()}
     known = {"shape", "file"}.union(*arguments.values())
-    given = _checks.table("domain", given, known)
+    given = _checks.table("domain", table, known)
     if set(given) == {"file"}:
         return shapes.mesh_file(_path("file", given["file"], folder))
     if "shape" not in given or "file" in given:

@@ -113,7 +113,7 @@ def load(folder: PathLike, comm: Comm) -> Results:
     requests = comm.gather(numbers[: space.size])
     vectors = comm.scatter(requests and [saved[1].vectors[:, own] for own in requests])
 
-    def array(values: Any) -> Array:
+    def array(values: object) -> Array:
         return np.array(values, float)
 
     return Results(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -11,6 +11,9 @@ from fracfem._fields import Fields
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
+
+if TYPE_CHECKING:
+    import pyvista
 
 # VTK's cell types, and its order of the corners where that is not Basix's.
 _VTK = {
@@ -35,7 +38,7 @@ class Snapshot:
     def field(self, index: int) -> Array:
         return self.coefficients[index] @ self.vectors
 
-    def drawable(self) -> Any:
+    def drawable(self) -> "pyvista.UnstructuredGrid":
         """A pyvista grid of linear cells between the degrees of freedom, which any viewer shows."""
         import pyvista
 

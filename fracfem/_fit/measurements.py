@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from fracfem import _checks
 from fracfem._driver.request import make_times
 from fracfem._errors import InputError
 from fracfem._files.sheets import read_sheet
-from fracfem._types import Array
+from fracfem._types import Array, Numbers, PathLike
+
+type MeasuredData = PathLike | Mapping[str, Numbers]  # a CSV file, or its columns by name
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Measurements:
     scaled: bool  # whether the weights make the columns comparable
 
 
-def read_measurements(data: Any, probes: int, sides: Sequence[str]) -> Measurements:
+def read_measurements(data: MeasuredData, probes: int, sides: Sequence[str]) -> Measurements:
     if not isinstance(data, str | os.PathLike):
         return _measurements(list(_checks.mapping("data", data).items()), probes, sides)
     sheet = read_sheet(Path(data))
@@ -40,7 +41,7 @@ def read_measurements(data: Any, probes: int, sides: Sequence[str]) -> Measureme
         raise InputError(f"{Path(data).name}: {error}") from None
 
 
-def _columns(given: list[tuple[Any, Any]], known: Sequence[str]) -> Mapping[str, Array]:
+def _columns(given: list[tuple[str, Numbers]], known: Sequence[str]) -> Mapping[str, Array]:
     columns = {}
     for written, values in given:
         tidy = re.sub(r"\s*:\s*", ":", re.sub(r"(?i)probe\s+(?=\d)", "probe", str(written)))
@@ -61,7 +62,9 @@ def _columns(given: list[tuple[Any, Any]], known: Sequence[str]) -> Mapping[str,
     return columns
 
 
-def _measurements(given: list[tuple[Any, Any]], probes: int, sides: Sequence[str]) -> Measurements:
+def _measurements(
+    given: list[tuple[str, Numbers]], probes: int, sides: Sequence[str]
+) -> Measurements:
     outputs = ["total", *(f"probe{i + 1}" for i in range(probes)), *(f"flux:{s}" for s in sides)]
     columns = _columns(given, ["t", "weight", *outputs, *(f"sigma:{name}" for name in outputs)])
     names = [name for name in columns if name in outputs and not np.isnan(columns[name]).all()]

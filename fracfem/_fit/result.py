@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,7 +9,7 @@ from scipy import special
 from fracfem._files.charts import plot_fit
 from fracfem._results import plain
 from fracfem._solution import Solution
-from fracfem._types import Array, PathLike
+from fracfem._types import Array, Json, PathLike, RealArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,15 +22,15 @@ class Fit:
     parameters: Mapping[str, float]
     standard_errors: Mapping[str, float]
     intervals: Mapping[str, tuple[float, float]]  # 95%
-    correlations: Array  # in the order of `parameters`
+    correlations: RealArray  # in the order of `parameters`
     rms: float
-    residuals: Mapping[str, Array]
+    residuals: Mapping[str, RealArray]
     converged: bool
     warnings: tuple[str, ...]
     solution: Solution = field(repr=False)
-    _fitted: Mapping[str, Array] = field(repr=False)
+    _fitted: Mapping[str, RealArray] = field(repr=False)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Json]:
         """The numbers as `fracfem fit --json` prints them; None stands for undefined."""
         names = list(self.parameters)
         keys = ("parameters", "standard_errors", "intervals", "rms", "residuals")

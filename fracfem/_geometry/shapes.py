@@ -5,13 +5,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fracfem import _checks, _limits
 from fracfem._errors import InputError
-from fracfem._types import Array
+from fracfem._types import Array, Coordinates, Numbers, PathLike
 
 BOX_SIDES = ("left", "right", "front", "back", "bottom", "top")
 
@@ -94,8 +93,11 @@ def lshape() -> Outline:
     return Outline((vertices,), ("start", *["outer"] * 4, "end"))
 
 
-def _extent(low: Any, high: Any, dimension: int) -> tuple[Array, Array]:
-    low, high = _checks.numbers("min", low, [dimension]), _checks.numbers("max", high, [dimension])
+def _extent(first: Numbers, last: Numbers, dimension: int) -> tuple[Array, Array]:
+    low, high = (
+        _checks.numbers("min", first, [dimension]),
+        _checks.numbers("max", last, [dimension]),
+    )
     if np.any(high <= low):
         raise InputError("max: must be above min in every coordinate")
     _check_size("max", np.array([low, high]))
@@ -114,19 +116,19 @@ def _check_size(key: str, points: Array) -> None:
         raise InputError(f"{key}: the shape is too small for its distance from 0; move it nearer")
 
 
-def rectangle(min: Sequence[float], max: Sequence[float]) -> Outline:
+def rectangle(min: Numbers, max: Numbers) -> Outline:
     """The rectangle between two corners, with sides `left`, `right`, `bottom` and `top`."""
     (x0, y0), (x1, y1) = _extent(min, max, 2)
     vertices = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
     return Outline((vertices,), ("bottom", "right", "top", "left"))
 
 
-def box(min: Sequence[float], max: Sequence[float]) -> Box:
+def box(min: Numbers, max: Numbers) -> Box:
     """A box with sides `left`, `right` (x), `front`, `back` (y), `bottom` and `top` (z)."""
     return Box(*_extent(min, max, 3))
 
 
-def mesh_file(path: str | os.PathLike[str]) -> MeshFile:
+def mesh_file(path: PathLike) -> MeshFile:
     """A Gmsh .msh file, whose sides and regions go by their physical names or numbers."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"file: must be the path of a .msh file, not {_checks.shown(path)}")
@@ -134,9 +136,9 @@ def mesh_file(path: str | os.PathLike[str]) -> MeshFile:
 
 
 def polygon(
-    vertices: Sequence[Sequence[float]],
+    vertices: Coordinates,
     sides: Sequence[str] | None = None,
-    holes: Sequence[Sequence[Sequence[float]]] = (),
+    holes: Sequence[Coordinates] = (),
 ) -> Outline:
     """A polygon with its vertices in either direction, less its holes.
 
@@ -158,7 +160,9 @@ def _area(loop: Array) -> float:
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
-def _ring(key: str, given: Any, sides: Any, name: str, turn: int) -> tuple[Array, list[str]]:
+def _ring(
+    key: str, given: Coordinates, sides: Sequence[str] | None, name: str, turn: int
+) -> tuple[Array, list[str]]:
     if not _checks.is_list(given) or len(given) < 3:
         raise InputError(f"{key}: a polygon needs a list of three or more vertices [x, y]")
     points = np.array([_checks.numbers(key, point, [2]) for point in given])

@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from fracfem import _checks
 from fracfem._errors import InputError
+from fracfem._types import Mesh, MeshTags
 
 
 @dataclass(frozen=True, eq=False)
 class TaggedMesh:
-    mesh: Any
-    facet_tags: Any
-    cell_tags: Any
+    mesh: Mesh
+    facet_tags: MeshTags | None
+    cell_tags: MeshTags | None
     sides: Mapping[str, int]
     regions: Mapping[str, int]
 
 
 def tagged_mesh(
-    mesh: Any,
-    facet_tags: Any = None,
-    cell_tags: Any = None,
+    mesh: Mesh,
+    facet_tags: MeshTags | None = None,
+    cell_tags: MeshTags | None = None,
     *,
     sides: Mapping[str, int] | None = None,
     regions: Mapping[str, int] | None = None,
