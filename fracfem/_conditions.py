@@ -12,21 +12,49 @@ from fracfem._errors import InputError
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """u = value."""
+    """The boundary condition u = value.
+
+    Args:
+        value: A function of space and time, given like the `source` of a `Problem`.
+
+    Example:
+        >>> boundary = {"start": ff.Dirichlet("x * sin(t)"), "default": ff.Dirichlet(0)}
+        >>> problem = ff.Problem(ff.lshape(), alpha=0.5, boundary=boundary)
+    """
 
     value: SpaceTimeData = 0
 
 
 @dataclass(frozen=True)
 class Neumann:
-    """K du/dn = flux, with n pointing outward: inflow is positive."""
+    """The boundary condition K du/dn = flux, with n pointing outward.
+
+    Args:
+        flux: The inflow for each unit of boundary, a function of space and time. 0 seals the side.
+
+    Example:
+        With alpha = 1, an inflow of 1 along a perimeter of 8 adds 8 in each unit of time.
+
+        >>> problem = ff.Problem(ff.lshape(), alpha=1, boundary={"default": ff.Neumann(1)})
+        >>> ff.solve(problem, [1, 2], h=0.5).total.round(6)
+        array([ 8., 16.])
+    """
 
     flux: SpaceTimeData = 0
 
 
 @dataclass(frozen=True)
 class Robin:
-    """K du/dn = transfer * (ambient - u)."""
+    """The boundary condition K du/dn = transfer * (ambient - u), with n pointing outward.
+
+    Args:
+        transfer: The transfer coefficient, a function of space that is not negative.
+        ambient: The value outside the domain, a function of space and time.
+
+    Example:
+        >>> bath = ff.Robin(transfer=5, ambient="exp(-t)")
+        >>> problem = ff.Problem(ff.lshape(), alpha=0.5, boundary={"default": bath})
+    """
 
     transfer: SpaceData
     ambient: SpaceTimeData = 0

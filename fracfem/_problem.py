@@ -25,13 +25,45 @@ type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a sc
 class Problem:
     """Time-fractional diffusion with A u = -div(diffusivity grad u) + reaction u.
 
-    `form="caputo"` is D^alpha u + A u = source, and `form="riemann-liouville"` is
-    u' + D^(1-alpha) A u = source. They agree when there is no source.
-
     The arguments are the keys of a problem file. Data may be numbers, expressions, callables
-    f(x) or f(x, t) with x of shape (3, n), or UFL expressions on the domain's own mesh.
-    `memory` is a callable m(z) that takes the place of z^alpha. `dataclasses.replace` makes a
-    changed copy.
+    f(x) or f(x, t) with x of shape (3, n), or UFL expressions on the domain's own mesh. Give
+    exactly one of `alpha`, `terms`, `density` and `memory`. A problem cannot change;
+    `dataclasses.replace` makes a changed copy.
+
+    Args:
+        domain: A shape such as `lshape()`, a Gmsh file, a `tagged_mesh` or a DOLFINx mesh.
+        boundary: A `Dirichlet`, `Neumann` or `Robin` condition for each side, by name or by tag
+            ("3"). The first entry that names a part holds there, and "default" takes the rest.
+        alpha: The order of the time derivative, with 0 < alpha <= 1.
+        tempering: lambda in m(z) = (z + lambda)^alpha - lambda^alpha; goes with `alpha`.
+        terms: Several orders, as [{"weight": w, "alpha": a}, ...], for m(z) = sum of w z^a.
+        density: The weight of each order in (0, 1), as an expression in alpha or a callable.
+        memory: A callable m(z) that takes the place of z^alpha in the transformed equation.
+        diffusivity: K, a positive scalar or a symmetric positive definite matrix, or a mapping
+            that gives one for each region.
+        reaction: A scalar that is not negative, or a mapping that gives one for each region.
+        initial: u at t = 0.
+        source: A function of space and time; see also `Separable` and `Switched`.
+        form: "caputo" for D^alpha u + A u = source, or "riemann-liouville" for
+            u' + D^(1-alpha) A u = source. They agree if there is no source or alpha = 1;
+            otherwise one must be chosen.
+        parameters: Named numbers, which expressions may use and `fit` may vary.
+        tables: Named pairs (times, values), which expressions may call, as in "rate(t)".
+
+    Raises:
+        InputError: If an argument is wrong; the message names it.
+
+    Example:
+        The mode sin(x) sin(y) decays like E_alpha(-2 t^alpha), which is 0.255 at t = 1.
+
+        >>> problem = ff.Problem(
+        ...     ff.rectangle([0, 0], [np.pi, np.pi]),
+        ...     alpha=0.5,
+        ...     initial="sin(x) * sin(y)",
+        ...     boundary={"default": ff.Dirichlet(0)},
+        ... )
+        >>> ff.solve(problem, [1], probes=[[np.pi / 2, np.pi / 2]], degree=2).probes.round(3)
+        array([[0.255]])
     """
 
     domain: Domain

@@ -27,12 +27,12 @@ class Results:
     """What a `Solution` holds. Its docstring describes the attributes."""
 
     times: RealArray
-    dofs: int  # the unknowns that no value fixes
+    dofs: int
     degree: int
-    total: RealArray  # the integral of u
+    total: RealArray
     probe_points: RealArray
-    probes: RealArray  # [time, probe]
-    flux: Mapping[str, RealArray]  # the inflow through each entry of `boundary`
+    probes: RealArray
+    flux: Mapping[str, RealArray]
     error_l2: RealArray | None = None
     error_h1: RealArray | None = None
     error_estimate: RealArray | None = None
@@ -42,7 +42,18 @@ class Results:
     _scope: Scope = field(default_factory=Scope, repr=False)
 
     def as_dict(self) -> dict[str, Json]:
-        """The numbers as `fracfem solve --json` prints them; None stands for undefined."""
+        """The numbers as `fracfem solve --json` prints them.
+
+        Returns:
+            Plain lists and numbers by attribute name. None stands for what is not finite.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [1], h=0.2)
+            >>> solution.as_dict()["times"]
+            [1.0]
+        """
         document: dict[str, Json] = {"dofs": self.dofs, "degree": self.degree}
         for key in (*ARRAYS, "flux"):
             if getattr(self, key) is not None:

@@ -20,6 +20,27 @@ class Solution(Results):
     """Results in the order of `times`, the same on every rank. Made by `solve` and `load`.
 
     Under MPI every rank must call the methods, except `as_dict`.
+
+    Attributes:
+        times: The times, as they were asked for.
+        dofs: The number of unknowns that no Dirichlet condition fixes.
+        degree: The degree of the Lagrange elements.
+        total: The integral of u over the domain.
+        probe_points: The probes, as [probe, axis].
+        probes: u there, as [time, probe].
+        flux: For each entry of `boundary`, the inflow: the integral of K du/dn.
+        error_l2: The L2 error, if `exact` was given.
+        error_h1: The H1 error, which includes the L2 part, if `exact` was given.
+        error_estimate: The estimated relative L2 error, if `tolerance` was given.
+        tolerance_met: Whether that estimate is within the tolerance.
+        warnings: The text of each `AccuracyWarning`.
+
+    Example:
+        >>> sealed = {"default": ff.Neumann(0)}
+        >>> problem = ff.Problem(ff.lshape(), alpha=0.5, initial=2, boundary=sealed)
+        >>> solution = ff.solve(problem, [0.1, 1], probes=[[0.5, 0.5]], h=0.5)
+        >>> solution.total.round(6), solution.probes[:, 0].round(6)
+        (array([6., 6.]), array([2., 2.]))
     """
 
     @property
@@ -38,11 +59,40 @@ class Solution(Results):
         return index
 
     def function(self, t: float | None = None) -> Function:
-        """The real `dolfinx.fem.Function` at one of the times, by default the latest."""
+        """The field at one time.
+
+        Args:
+            t: One of `times`; by default the latest.
+
+        Returns:
+            A new, real `dolfinx.fem.Function` on `mesh`.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [1], h=0.2)
+            >>> solution.function(1).x.array.dtype
+            dtype('float64')
+        """
         return self._fields.space.function(self._fields(self._index(t)))
 
     def error(self, exact: FieldData, norm: str = "l2") -> RealArray:
-        """The "l2" or "h1" norm of the solution less `exact`, at each time."""
+        """The norm of the solution minus `exact`.
+
+        Args:
+            exact: A number, an expression, a callable f(x) or f(x, t), or a UFL expression.
+            norm: "l2", or "h1", which includes the L2 part.
+
+        Returns:
+            The error at each time.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [1], h=0.2)
+            >>> print(solution.error(exact) < 0.01)
+            [ True]
+        """
         return self._errors(exact, _checks.choice("norm", norm, ("l2", "h1")) == "h1")[-1]
 
     def _errors(self, exact: FieldData, gradient: bool) -> RealArray:
@@ -54,24 +104,85 @@ class Solution(Results):
             return norms.errors(space, self._fields, self.times, data, gradient)
 
     def save(self, folder: PathLike, *, frames: int = 100) -> None:
-        """Write the result for `load`, JSON, CSV, and ParaView files of up to `frames` times."""
+        """Write the result for `load`, with JSON, CSV and ParaView files.
+
+        Args:
+            folder: Is made if need be. An earlier result in it is replaced; other files stay.
+            frames: The most times to write for ParaView. `load` gets all the times.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [1], h=0.2)
+            >>> solution.save("results")
+        """
         results.save(self, folder, frames)
 
     def plot(
         self, t: float | None = None, path: PathLike | None = None, *, edges: bool = False
     ) -> None:
-        """Draw the field at one time: into `path`, else in a window, else into solution.png."""
+        """Draw the field at one time.
+
+        Args:
+            t: One of `times`; by default the latest.
+            path: A .png or .jpg file. Without it the picture goes into a window, or into
+                solution.png if there is no screen.
+            edges: Whether to draw the edges of the cells.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [1], h=0.2)
+            >>> solution.plot(1, "u.png", edges=True)
+        """
         pictures.plot(self, self._index(t), path, edges)
 
     def animate(self, path: PathLike, *, frames: int = 60) -> None:
-        """Write a GIF of up to `frames` of the times."""
+        """Write an animation of the field, with one colour scale for all times.
+
+        Args:
+            path: A .gif file.
+            frames: The most times to show.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [0.1, 1], h=0.2)
+            >>> solution.animate("u.gif")
+        """
         pictures.animate(self, path, frames)
 
     def plot_history(self, path: PathLike) -> None:
-        """Draw the total, the probes, the fluxes and the errors against time."""
+        """Draw the total, the probes, the fluxes and the errors against time.
+
+        Args:
+            path: A file of a kind that Matplotlib writes, such as .png or .pdf.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> solution = ff.solve(problem, [0.1, 0.5, 1], h=0.2)
+            >>> solution.plot_history("history.png")
+        """
         charts.plot_history(self, path)
 
 
 def load(folder: PathLike, *, comm: Comm | None = None) -> Solution:
-    """Open what `Solution.save` or `fracfem solve --out` wrote."""
+    """Open what `Solution.save` or `fracfem solve --out` wrote, on any number of ranks.
+
+    Args:
+        folder: The folder, or the result.npz in it.
+        comm: The ranks that share the mesh; by default all.
+
+    Returns:
+        The solution, with its fields at all times.
+
+    Example:
+        >>> from fracfem.paper import example2
+        >>> problem, exact = example2()
+        >>> solution = ff.solve(problem, [0.5, 1], h=0.2)
+        >>> solution.save("results", frames=0)
+        >>> ff.load("results").times
+        array([0.5, 1. ])
+    """
     return Solution(**vars(results.load(folder, world(comm))))

@@ -23,7 +23,22 @@ TABLE = {
 
 
 def example1(alpha: float = 0.5) -> tuple[Problem, str]:
-    """The problem with a source and u = 0 on the boundary, and its exact solution."""
+    """The paper's Example 1: a source, and u = 0 on the boundary.
+
+    The solution is (1 + t^alpha / Gamma(1 + alpha)) r^(2/3) (1 - r) sin(2 theta / 3).
+
+    Args:
+        alpha: The order of the time derivative.
+
+    Returns:
+        The problem, and its exact solution as an expression.
+
+    Example:
+        >>> from fracfem.paper import example1
+        >>> problem, exact = example1(alpha=0.5)
+        >>> print(ff.solve(problem, [1], exact=exact, h=0.1).error_l2 < 0.01)
+        [ True]
+    """
     K = 1 / 3.37561065269362**2  # the first zero of J_(2/3)
     g = "r^(2/3) * (1 - r) * sin(2*theta/3)"
     Ag = f"{K} * 7/3 * r^(-1/3) * sin(2*theta/3)"
@@ -43,7 +58,22 @@ def example1(alpha: float = 0.5) -> tuple[Problem, str]:
 
 
 def example2(alpha: float = 0.5) -> tuple[Problem, str]:
-    """The decay of an eigenfunction with mixed conditions, and its exact solution."""
+    """The paper's Example 2: the decay of an eigenfunction with mixed conditions.
+
+    The solution is E_alpha(-t^alpha) J_(1/3)(omega r) sin(theta / 3), with J_(1/3)(omega) = 0.
+
+    Args:
+        alpha: The order of the time derivative.
+
+    Returns:
+        The problem, and its exact solution as an expression.
+
+    Example:
+        >>> from fracfem.paper import example2
+        >>> problem, exact = example2(alpha=0.5)
+        >>> print(ff.solve(problem, [1], exact=exact, h=0.1).error_l2 < 0.01)
+        [ True]
+    """
     omega = 2.902586248416954  # the first zero of J_(1/3)
     mode = f"besselj(1/3, {omega} * r) * sin(theta/3)"
     problem = Problem(

@@ -1,7 +1,9 @@
 """The public names as editors, type checkers and `help` show them."""
 
 import ast
+import doctest
 import inspect
+import re
 import typing
 from pathlib import Path
 
@@ -71,3 +73,25 @@ def test_public_signatures_have_real_types(name, monkeypatch):
     hints = typing.get_type_hints(thing.__init__ if inspect.isclass(thing) else thing)
     assert set(inspect.signature(thing).parameters) - {"self"} <= set(hints)
     assert [key for key, hint in hints.items() if mentions_any(hint)] == []
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_docstrings_give_arguments_results_and_an_example(name):
+    thing = OBJECTS[name]
+    text, signature = inspect.getdoc(thing), inspect.signature(thing)
+    arguments = {key for key in signature.parameters if key != "self" and key[0] != "_"}
+    assert arguments <= set(re.findall(r"(?m)^    \**(\w+): ", text))
+    if name != "Solution.mesh":  # a property needs only its one line
+        assert "Example:" in text and ">>>" in text
+        if inspect.isfunction(thing) and signature.return_annotation is not None:
+            assert "Returns:" in text
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_docstring_examples_run(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    text = inspect.getdoc(OBJECTS[name])
+    examples = doctest.DocTestParser().get_doctest(text, {"ff": ff, "np": np}, name, None, None)
+    report = []
+    outcome = doctest.DocTestRunner(verbose=False).run(examples, out=report.append)
+    assert outcome.failed == 0, "".join(report)

@@ -43,7 +43,19 @@ class Ramp:
 
 @dataclass(frozen=True)
 class Switched:
-    """A callable, q(t) or f(x, t), with the `times` at which it jumps, has a kink or peaks."""
+    """A callable with the times at which it jumps, has a kink or peaks.
+
+    fracfem finds such times in an expression, but can only sample a callable, and so could miss
+    a short pulse that is not declared.
+
+    Args:
+        function: q(t), as the time factor of a `Separable`, or else f(x, t).
+        times: The times at which it switches.
+
+    Example:
+        >>> pulse = ff.Switched(lambda t: 100 if 1 < t < 1.01 else 0, times=[1, 1.01])
+        >>> source = ff.Separable("exp(-r^2)", pulse)
+    """
 
     function: TimeFunction | SpaceTimeFunction
     times: Numbers
@@ -51,9 +63,16 @@ class Switched:
 
 @dataclass(frozen=True)
 class Laplace:
-    """A time factor given by its Laplace transform, a callable of one complex number.
+    """The time factor of a `Separable`, given by its Laplace transform.
 
-    Its singularities must lie on the real axis, at or left of 0. That is checked.
+    Args:
+        transform: A callable of one complex number. Its singularities must lie on the real axis,
+            at or left of 0; that is checked.
+
+    Example:
+        The source x t, since the transform of t is 1 / z^2:
+
+        >>> source = ff.Separable("x", ff.Laplace(lambda z: z**-2))
     """
 
     transform: Callable[[complex], complex]
@@ -61,7 +80,19 @@ class Laplace:
 
 @dataclass(frozen=True)
 class Separable:
-    """The product of a function of `space` and one of `time`. A list of these is their sum."""
+    """The product g(x) q(t), as a source or as boundary data. A list of these is their sum.
+
+    It is much cheaper than a callable f(x, t), because g is integrated only once.
+
+    Args:
+        space: g, as a number, an expression, a callable g(x) or a UFL expression.
+        time: q, as a number, an expression in t, a callable q(t), `Switched` or `Laplace`.
+
+    Example:
+        >>> source = [ff.Separable(lambda x: x[0] ** 2, np.cos), ff.Separable("y", "sqrt(t)")]
+        >>> sealed = {"default": ff.Neumann(0)}
+        >>> problem = ff.Problem(ff.lshape(), alpha=1, source=source, boundary=sealed)
+    """
 
     space: SpaceData
     time: TimeData | Laplace

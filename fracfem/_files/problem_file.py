@@ -49,7 +49,26 @@ class FileOptions(TypedDict, total=False):
 
 
 def read_problem(path: PathLike) -> tuple[Problem, FileOptions]:
-    """A file's problem, and the rest of it as options: `solve(problem, **options)`."""
+    """Read a problem file.
+
+    Args:
+        path: The TOML file. The meshes and tables that it names are found from its folder.
+
+    Returns:
+        The problem, and the rest of the file as options for `solve(problem, **options)`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("decay.toml").write_text('''
+        ... domain = { shape = "lshape" }
+        ... equation = { alpha = 0.5, initial = 1 }
+        ... boundary = { default = { value = 0 } }
+        ... output = { times = [0.1, 1] }
+        ... ''')
+        >>> problem, options = ff.read_problem("decay.toml")
+        >>> problem.alpha, options
+        (0.5, {'times': [0.1, 1]})
+    """
     path = Path(path)
     try:
         return _interpret(_parse(read_text(path)), path.absolute().parent)

@@ -14,15 +14,32 @@ from fracfem._types import Array, Json, PathLike, RealArray
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """Residuals are measured less fitted values, at `solution.times`; NaN where none was measured.
+    """The parameters that `fit` found, and how well the data determine them.
 
-    A standard error is infinite if the data do not determine the parameter.
+    Attributes:
+        parameters: The fitted values, by name.
+        standard_errors: Infinite where the data do not determine a parameter.
+        intervals: The 95% confidence intervals.
+        correlations: The correlation matrix, in the order of `parameters`.
+        rms: The root mean square of the residuals.
+        residuals: For each column, measured minus fitted values at `solution.times`; NaN where
+            nothing was measured.
+        converged: Whether the search ended at a minimum.
+        warnings: The text of each `AccuracyWarning`.
+        solution: The solution with the fitted values.
+
+    Example:
+        >>> inflow = {"default": ff.Neumann("q")}
+        >>> problem = ff.Problem(ff.lshape(), alpha=1, parameters={"q": 1}, boundary=inflow)
+        >>> result = ff.fit(problem, {"t": [1, 2, 3], "total": [4.1, 7.9, 12]}, "q", h=0.5)
+        >>> round(result.parameters["q"], 2), result.converged
+        (0.5, True)
     """
 
     parameters: Mapping[str, float]
     standard_errors: Mapping[str, float]
-    intervals: Mapping[str, tuple[float, float]]  # 95%
-    correlations: RealArray  # in the order of `parameters`
+    intervals: Mapping[str, tuple[float, float]]
+    correlations: RealArray
     rms: float
     residuals: Mapping[str, RealArray]
     converged: bool
@@ -31,7 +48,18 @@ class Fit:
     _fitted: Mapping[str, RealArray] = field(repr=False)
 
     def as_dict(self) -> dict[str, Json]:
-        """The numbers as `fracfem fit --json` prints them; None stands for undefined."""
+        """The numbers as `fracfem fit --json` prints them.
+
+        Returns:
+            Plain lists and numbers by attribute name. None stands for what is not finite.
+
+        Example:
+            >>> inflow = {"default": ff.Neumann("q")}
+            >>> problem = ff.Problem(ff.lshape(), alpha=1, parameters={"q": 1}, boundary=inflow)
+            >>> result = ff.fit(problem, {"t": [1, 2, 3], "total": [4.1, 7.9, 12]}, "q", h=0.5)
+            >>> result.as_dict()["times"]
+            [1.0, 2.0, 3.0]
+        """
         names = list(self.parameters)
         keys = ("parameters", "standard_errors", "intervals", "rms", "residuals")
         return {key: plain(getattr(self, key)) for key in keys} | {
@@ -44,7 +72,17 @@ class Fit:
         }
 
     def plot(self, path: PathLike) -> None:
-        """Draw the data, the fit and the residuals. Under MPI every rank must call this."""
+        """Draw the data, the fit and the residuals. Under MPI every rank must call this.
+
+        Args:
+            path: A file of a kind that Matplotlib writes, such as .png or .pdf.
+
+        Example:
+            >>> inflow = {"default": ff.Neumann("q")}
+            >>> problem = ff.Problem(ff.lshape(), alpha=1, parameters={"q": 1}, boundary=inflow)
+            >>> result = ff.fit(problem, {"t": [1, 2, 3], "total": [4.1, 7.9, 12]}, "q", h=0.5)
+            >>> result.plot("fit.png")
+        """
         data = {name: values + self.residuals[name] for name, values in self._fitted.items()}
         plot_fit(self.solution._fields.space.comm, path, self.solution.times, data, self._fitted)
 

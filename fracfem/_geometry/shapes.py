@@ -74,9 +74,18 @@ class MeshFile:
 
 
 def sector(degrees: float = 270, radius: float = 1) -> Outline:
-    """The sector 0 < r < radius, 0 < theta < degrees; 360 is a slit disc.
+    """The sector 0 < r < radius, 0 < theta < degrees.
 
-    Its sides are `start` (theta = 0), `arc` and `end`.
+    Args:
+        degrees: The angle at the origin; 360 gives a slit disc.
+        radius: The radius.
+
+    Returns:
+        A domain with the sides `start` (theta = 0), `arc` and `end`.
+
+    Example:
+        >>> ff.sector(270).sides
+        ('start', 'arc', 'end')
     """
     angle = math.radians(_checks.number("degrees", degrees, least=0.01, most=360))
     radius = _checks.number("radius", radius, least=1e-30, most=1e30)
@@ -88,7 +97,15 @@ def sector(degrees: float = 270, radius: float = 1) -> Outline:
 
 
 def lshape() -> Outline:
-    """(-1, 1)^2 less [0, 1] x [-1, 0], with sides `start` (theta = 0), `outer` and `end`."""
+    """The square (-1, 1)^2 minus [0, 1] x [-1, 0], with a re-entrant corner at the origin.
+
+    Returns:
+        A domain with the sides `start` (theta = 0), `outer` and `end` (theta = 270 degrees).
+
+    Example:
+        >>> ff.lshape().sides
+        ('start', 'outer', 'end')
+    """
     vertices = np.array([(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)], float)
     return Outline((vertices,), ("start", *["outer"] * 4, "end"))
 
@@ -117,19 +134,54 @@ def _check_size(key: str, points: Array) -> None:
 
 
 def rectangle(min: Numbers, max: Numbers) -> Outline:
-    """The rectangle between two corners, with sides `left`, `right`, `bottom` and `top`."""
+    """The rectangle between two corners.
+
+    Args:
+        min: The lower left corner, [x, y].
+        max: The upper right corner.
+
+    Returns:
+        A domain with the sides `left`, `right`, `bottom` and `top`.
+
+    Example:
+        >>> ff.rectangle([0, 0], [2, 1]).sides
+        ('bottom', 'right', 'top', 'left')
+    """
     (x0, y0), (x1, y1) = _extent(min, max, 2)
     vertices = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
     return Outline((vertices,), ("bottom", "right", "top", "left"))
 
 
 def box(min: Numbers, max: Numbers) -> Box:
-    """A box with sides `left`, `right` (x), `front`, `back` (y), `bottom` and `top` (z)."""
+    """The box between two corners.
+
+    Args:
+        min: The corner with the smallest coordinates, [x, y, z].
+        max: The opposite corner.
+
+    Returns:
+        A domain with the sides `left`, `right` (x), `front`, `back` (y), `bottom` and `top` (z).
+
+    Example:
+        >>> ff.box([0, 0, 0], [2, 1, 1]).sides
+        ('left', 'right', 'front', 'back', 'bottom', 'top')
+    """
     return Box(*_extent(min, max, 3))
 
 
 def mesh_file(path: PathLike) -> MeshFile:
-    """A Gmsh .msh file, whose sides and regions go by their physical names or numbers."""
+    """A mesh in a Gmsh file, which is read when the problem is solved.
+
+    Args:
+        path: The .msh file.
+
+    Returns:
+        A domain whose sides and regions go by their physical names or numbers.
+
+    Example:
+        >>> domain = ff.mesh_file("part.msh")
+        >>> problem = ff.Problem(domain, alpha=0.5, boundary={"default": ff.Dirichlet(1)})
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"file: must be the path of a .msh file, not {_checks.shown(path)}")
     return MeshFile(Path(path).absolute())
@@ -140,10 +192,21 @@ def polygon(
     sides: Sequence[str] | None = None,
     holes: Sequence[Coordinates] = (),
 ) -> Outline:
-    """A polygon with its vertices in either direction, less its holes.
+    """A simple polygon, minus its holes.
 
-    `sides` names the edge from each vertex to the next (`outer` if not given). The holes' sides
-    are `hole1`, `hole2`, ...
+    Args:
+        vertices: The points [x, y], in either direction along the boundary.
+        sides: A name for the edge from each vertex to the next; `outer` if not given. Edges may
+            share a name.
+        holes: The vertices of each hole.
+
+    Returns:
+        A domain with those sides, and `hole1`, `hole2`, ...
+
+    Example:
+        >>> hole = [[1, 1], [2, 1], [1, 2]]
+        >>> ff.polygon([[0, 0], [5, 0], [0, 5]], ["inlet", "wall", "wall"], [hole]).sides
+        ('inlet', 'wall', 'hole1')
     """
     if not _checks.is_list(holes):
         raise InputError("holes: must be a list of lists of vertices")

@@ -25,9 +25,27 @@ def tagged_mesh(
     sides: Mapping[str, int] | None = None,
     regions: Mapping[str, int] | None = None,
 ) -> TaggedMesh:
-    """A `dolfinx.mesh.Mesh` with its `MeshTags`. The solve runs on the mesh's communicator.
+    """A DOLFINx mesh with its tags. The solve runs on the mesh's communicator.
 
-    Tags go by their numbers, and also by the names that `sides` and `regions` give them.
+    Args:
+        mesh: A 2D or 3D mesh with float64 coordinates.
+        facet_tags: Marks the sides.
+        cell_tags: Marks the regions.
+        sides: Names for the values of `facet_tags`.
+        regions: Names for the values of `cell_tags`.
+
+    Returns:
+        A domain whose sides and regions go by these names, and also by their numbers.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_square, locate_entities_boundary, meshtags
+        >>> mesh = create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
+        >>> domain = ff.tagged_mesh(mesh, meshtags(mesh, 1, left, 7), sides={"inlet": 7})
+        >>> boundary = {"inlet": ff.Neumann(2), "default": ff.Neumann(0)}
+        >>> ff.solve(ff.Problem(domain, alpha=1, boundary=boundary), [1]).total.round(6)
+        array([2.])
     """
     if not hasattr(mesh, "topology"):
         raise InputError(
