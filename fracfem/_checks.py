@@ -1,4 +1,4 @@
-"""Checks of plain values, with messages that name the key and the mend."""
+"""Checks of plain values, with messages that name the key and the fix."""
 
 import difflib
 import math
@@ -12,7 +12,9 @@ import numpy as np
 from fracfem._errors import InputError
 from fracfem._types import Array
 
-_SHORT = reprlib.Repr(maxstring=70, maxother=70)
+LARGEST = 1e300  # leaves room to add and scale numbers before a float overflows
+_MOST_SUGGESTIONS = 40  # a mesh may have thousands of names
+_SHORT = reprlib.Repr(maxstring=70, maxother=70)  # keeps a value within one line
 
 
 def shown(value: object) -> str:
@@ -37,7 +39,7 @@ def number(
     least: float = -math.inf,
     most: float = math.inf,
 ) -> float:
-    if not is_number(value) or not -1e300 < value < 1e300:
+    if not is_number(value) or not -LARGEST < value < LARGEST:
         raise InputError(f"{key}: must be a finite number, not {shown(value)}")
     if not (value > above and least <= value <= most):
         bounds = [("above", above), ("at least", least), ("at most", most)]
@@ -55,7 +57,7 @@ def whole(key: str, value: object, *, least: int = 1, most: float = math.inf) ->
 
 def numbers(key: str, values: object, sizes: Collection[int] = ()) -> Array:
     if not is_list(values) or (sizes and len(values) not in sizes):
-        count = " or ".join(map(str, sizes)) + " " * bool(sizes)
+        count = " or ".join(map(str, sizes)) + " " if sizes else ""
         raise InputError(f"{key}: must be a list of {count}numbers, not {shown(values)}")
     return np.array([number(key, value) for value in values])
 
@@ -65,7 +67,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(name.lower(), known, n=1)
     if close:
         return f"did you mean {close[0]!r}?"
-    return "use one of " + ", ".join(known[:40]) if known else "there are none"
+    return "use one of " + ", ".join(known[:_MOST_SUGGESTIONS]) if known else "there are none"
 
 
 def choice(key: str, value: object, known: Collection[str], what: str = "value") -> str:

@@ -66,7 +66,11 @@ type BoundaryCondition = Dirichlet | Neumann | Robin | Mapping[str, SpaceTimeDat
 
 @dataclass(frozen=True)
 class Condition:
-    """One checked entry of `boundary`."""
+    """One checked entry of `boundary`.
+
+    `kind` is the file's key: "value" for Dirichlet, "flux" for Neumann and "transfer" for Robin.
+    `data` is the right-hand side, which for Robin is the ambient value.
+    """
 
     name: str
     kind: Literal["value", "flux", "transfer"]

@@ -18,9 +18,26 @@ from fracfem._types import Array
 
 type Tensor = tuple[tuple[Datum, ...], ...]  # 1 x 1 for a scalar
 
+# Relative to the largest entry of a coefficient matrix:
+_ASYMMETRY = 1e-12  # allows for rounding in entries that are written in two ways
+_SINGULAR = 1e-15  # a smaller eigenvalue cannot be told from 0
+
+# A density of orders is fitted by piecewise polynomials on (0, 1).
+_DENSITY_ROUNDING = 1e-14  # relative; a density that touches 0 may come out this far below it
+_DENSITY_BREAKS = np.linspace(0, 1, 9)  # first panels, so that a narrow bump is likely sampled
+_DENSITY_TOLERANCE = 1e-12  # well below the default accuracy of a solve
+_DENSITY_PANELS = 2000  # ends the halving for a density that never settles
+_DENSITY_WORST_ERROR = 1e-7  # a fit that stops above this would show in the results
+
+# A user's m(z) is tried at once, over eight decades and from the real axis to near the cut,
+# so that most wrong ones fail before any meshing.
+_TRIAL_POINTS = np.outer(np.logspace(-4, 4, 17), np.exp(1j * np.array([0, 1, 2, 2.7]))).ravel()
+
 
 @dataclass(frozen=True)
 class Equation:
+    """A `Problem` without its domain, with every datum parsed and checked."""
+
     memory: Memory
     riemann_liouville: bool
     diffusivity: Mapping[str, Tensor]  # by region
@@ -74,15 +91,14 @@ def constant_tensor(tensor: Tensor) -> Array | None:
 def check_coefficient(key: str, values: Array, x: Array | None = None) -> Array:
     """The smallest eigenvalue at each point, from `values[point, i, j]`, if they are allowed."""
     size = np.abs(values).max(axis=(1, 2))
-    if np.any(np.abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-12 * size):
+    if np.any(np.abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > _ASYMMETRY * size):
         raise InputError(f"{key}: the matrix must be symmetric")
     least = values[:, 0, 0] if values.shape[1] == 1 else np.linalg.eigvalsh(values)[:, 0]
     strict = key.startswith("diffusivity")
-    wrong = least <= 1e-15 * size if strict else least < 0
+    wrong = least <= _SINGULAR * size if strict else least < 0
     if wrong.any():
-        wanted = (
-            "be positive" + " definite" * (values.shape[1] > 1) if strict else "not be negative"
-        )
+        positive = "be positive" if values.shape[1] == 1 else "be positive definite"
+        wanted = positive if strict else "not be negative"
         at = wrong.argmax()
         place = "" if x is None else " at ({:.6g}, {:.6g}, {:.6g})".format(*x[:, at])
         raise InputError(f"{key}: must {wanted}, but has the value {least[at]:.6g}{place}")
@@ -127,15 +143,15 @@ def _distributed(value: object, scope: Scope) -> Memory:
 
     def sample(alpha: Array) -> Array:
         values = density(alpha)
-        if values.min() < -1e-14 * values.max():
+        if values.min() < -_DENSITY_ROUNDING * values.max():
             raise InputError(
                 f"density: must not be negative, as it is at alpha = {alpha[values.argmin()]:.6g}"
             )
         return values[:, None]
 
-    breaks = np.r_[density.landmarks(1.0), np.linspace(0, 1, 9)]
-    fit = approximate(sample, breaks, np.ones(1), 1e-12, len(breaks) + 2000)
-    if fit.error > 1e-7:
+    breaks = np.r_[density.landmarks(1.0), _DENSITY_BREAKS]
+    fit = approximate(sample, breaks, np.ones(1), _DENSITY_TOLERANCE, len(breaks) + _DENSITY_PANELS)
+    if fit.error > _DENSITY_WORST_ERROR:
         raise InputError(
             f"density: cannot be integrated near alpha = {fit.worst:.6g}; smooth it there"
         )
@@ -157,5 +173,5 @@ def _own_memory(function: object) -> Memory:
             )
         return m
 
-    memory(np.outer(np.logspace(-4, 4, 17), np.exp(1j * np.array([0, 1, 2, 2.7]))).ravel())
+    memory(_TRIAL_POINTS)
     return memory

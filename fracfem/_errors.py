@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """The problem, a file or an argument is wrong. The message names the key and the mend."""
+    """The problem, a file or an argument is wrong. The message names the key and the fix."""
 
 
 class SolverError(RuntimeError):
@@ -10,7 +10,7 @@ class SolverError(RuntimeError):
 
 
 class SetupError(ImportError):
-    """The installation lacks something. The message gives the mend."""
+    """The installation lacks something. The message gives the fix."""
 
 
 class AccuracyWarning(UserWarning):

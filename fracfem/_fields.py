@@ -19,6 +19,8 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Fields:
+    """This rank's entries of u at each time, as a sum of layers."""
+
     space: Space
     layers: tuple[Layer, ...]
 

@@ -4,6 +4,7 @@ import os
 
 from fracfem._errors import InputError
 
+# These stop a slip, such as a tiny h, before it takes all the memory or runs for days.
 _DEFAULTS = {
     "unknowns": 2e7,
     "degree": 10,
@@ -36,10 +37,10 @@ def limit(name: str) -> float:
     raise InputError(f"{variable(name)}: must be a positive number, not {text!r}")
 
 
-def enforce(name: str, size: float, key: str, mend: str) -> None:
+def enforce(name: str, size: float, key: str, fix: str) -> None:
     """Refuse a request whose `size` is past the limit called `name`."""
     if size > limit(name):
         raise InputError(
             f"{key}: too large: {name.replace('_', ' ')} would be {size:.3g}, and the limit is "
-            f"{limit(name):.3g}; {mend}, or raise the limit with {variable(name)}"
+            f"{limit(name):.3g}; {fix}, or raise the limit with {variable(name)}"
         )

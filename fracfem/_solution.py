@@ -14,6 +14,8 @@ from fracfem._space import norms
 from fracfem._space.sampler import Sampler
 from fracfem._types import Function, Mesh, PathLike, RealArray
 
+_SAME_TIME = 1e-5  # relative; a time copied from a message, to six digits, still matches
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(Results):
@@ -52,7 +54,7 @@ class Solution(Results):
         if t is None:
             return int(self.times.argmax())
         index = int(np.abs(self.times - _checks.number("t", t)).argmin())
-        if abs(self.times[index] - t) > 1e-5 * abs(t):
+        if abs(self.times[index] - t) > _SAME_TIME * abs(t):
             raise InputError(
                 f"t: {t:g} was not solved for; the nearest time is {self.times[index]:.6g}"
             )

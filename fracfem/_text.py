@@ -7,6 +7,7 @@ from pathlib import Path
 from fracfem import _limits
 from fracfem._errors import InputError
 
+_SNIFFED = 200  # bytes; enough to show the zeros that UTF-16 puts beside each ASCII character
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,8 +40,9 @@ def decode(data: bytes) -> str:
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError("is a workbook or an archive, not text; save it as CSV or plain text")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    head = data[:_SNIFFED]
+    if encoding is None and b"\0" in head:  # UTF-16 without a mark
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:

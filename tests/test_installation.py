@@ -106,7 +106,7 @@ def test_the_wheel_runs_in_a_new_environment_outside_the_checkout(folder):
 
 
 @pytest.mark.parametrize(
-    ("module", "text", "mend"),
+    ("module", "text", "fix"),
     [
         ("dolfinx", "raise ModuleNotFoundError('dolfinx')", "pip install 'dolfinx-solver-complex"),
         ("dolfinx", "__version__ = '0.5.2'", "needs DOLFINx 0.11"),
@@ -124,23 +124,23 @@ def test_the_wheel_runs_in_a_new_environment_outside_the_checkout(folder):
     ],
     ids=["missing", "old", "real", "no GL"],
 )
-def test_a_broken_dependency_gets_its_mend(folder, module, text, mend):
+def test_a_broken_dependency_gets_its_fix(folder, module, text, fix):
     write(folder / f"{module}.py", text)
     done = cli("solve", write(folder / "p.toml", PROBLEM), env={"PYTHONPATH": str(folder)})
     assert done.returncode == 1
-    assert mend in done.stderr and "Traceback" not in done.stderr
+    assert fix in done.stderr and "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize(
-    ("env", "mend"),
+    ("env", "fix"),
     [
         ({"CC": "absent-compiler"}, "apt-get install gcc"),
         ({"OMPI_COMM_WORLD_SIZE": "2"}, "use the mpirun"),
     ],
 )
-def test_a_missing_compiler_and_a_foreign_mpirun(folder, env, mend):
+def test_a_missing_compiler_and_a_foreign_mpirun(folder, env, fix):
     done = cli(
         "solve", write(folder / "p.toml", PROBLEM), env=env | {"XDG_CACHE_HOME": str(folder)}
     )
     assert done.returncode == 1
-    assert mend in done.stderr and "Traceback" not in done.stderr
+    assert fix in done.stderr and "Traceback" not in done.stderr

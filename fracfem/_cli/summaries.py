@@ -8,7 +8,8 @@ from fracfem._files.exports import columns
 from fracfem._fit.result import Fit
 from fracfem._solution import Solution
 
-_ROWS, _COLUMNS, _PER_TABLE = 20, 20, 4
+_ROWS, _COLUMNS = 20, 20  # more would scroll away; --json and --out give them all
+_PER_TABLE = 4  # with the times, these fit in 80 characters
 
 
 def solution_tables(solution: Solution) -> list[Table | str]:

@@ -18,6 +18,8 @@ from fracfem._stack import require_mpi
 
 _STATUS = {InputError: 2, SolverError: 1, SetupError: 1}
 INACCURATE = 3
+# Without a terminal, progress is printed as lines: none for a short run, and few for a long one.
+_FIRST_LINE_MS, _BETWEEN_LINES_MS = 5000.0, 3000.0
 
 
 class Terminal:
@@ -52,13 +54,13 @@ class Terminal:
             terminal = self
 
             class Handler(logging.Handler):
-                shown = 5000.0  # milliseconds since the start
+                due = _FIRST_LINE_MS  # since the start
 
                 def emit(self, record: logging.LogRecord) -> None:
                     if status:
                         status.update(escape(printable(record.getMessage())))
-                    elif record.relativeCreated > self.shown:
-                        self.shown = record.relativeCreated + 3000
+                    elif record.relativeCreated > self.due:
+                        self.due = record.relativeCreated + _BETWEEN_LINES_MS
                         terminal.say(f"{record.getMessage()} ...")
 
             logger, handler = logging.getLogger("fracfem"), Handler()

@@ -19,6 +19,11 @@ from fracfem._errors import InputError
 from fracfem._types import Array, Numbers, RealArray, UflExpression
 
 _MOST_PASSAGES = 100  # more are so frequent that the sampling meets them by itself
+_RAMP_REACH = 30  # exp(-30) is 1e-13, the finest accuracy that can be asked for
+_IMAGINARY_ROUNDING = 1e-12  # relative; complex arithmetic leaves this much in a real result
+# A callable hides its features, so sampling starts from evenly spaced times. A signal gets more
+# of them, as each of its samples is one number and not a load vector.
+_FIELD_BREAKS, _SIGNAL_BREAKS = 17, 129
 
 type Level = Callable[[Array], Array]
 
@@ -135,7 +140,8 @@ class Datum:
         if not np.isfinite(values).all():
             point = x[:, [np.argmin(np.isfinite(values))]]
             place = "(x, y, z) = ({:.6g}, {:.6g}, {:.6g})".format(*point[:, 0])
-            place += f", t = {t:.6g}" * self.in_time
+            if self.in_time:
+                place += f", t = {t:.6g}"
             raise _not_finite(self.key, self.source, coordinates(point, t), place)
         return values
 
@@ -147,7 +153,9 @@ class Datum:
         """Exponents of the factors that can make a narrow peak or layer."""
         flat = self._in_space(lambda node: node.args[0] if node.op in FLATTENING else None)
         logarithms = [Node("log", (Node("abs", (n,)),)) for n in self._in_space(_reciprocal)]
-        return [Ramp(_level(n), 30) for n in flat] + [Ramp(_level(n), np.inf) for n in logarithms]
+        return [Ramp(_level(n), _RAMP_REACH) for n in flat] + [
+            Ramp(_level(n), np.inf) for n in logarithms
+        ]
 
     def _in_space(self, pick: Callable[[Node], Node | None]) -> list[Node]:
         nodes = self.source.walk() if isinstance(self.source, Node) else ()
@@ -163,7 +171,7 @@ class Datum:
     def landmarks(self, end: float, places: Array) -> Array:
         """The times at which the datum switches or peaks, everywhere or as it passes a place."""
         if not isinstance(self.source, Node):
-            return np.r_[self.switches, np.linspace(0, end, 17)]
+            return np.r_[self.switches, np.linspace(0, end, _FIELD_BREAKS)]
         found = [landmarks(self.key, self.source, "t", end)]
         for place in places:
             there = self.source.fixed(SPACE, coordinates(place[:, None], 0))
@@ -195,7 +203,7 @@ class Signal:
     def landmarks(self, end: float) -> Array:
         if isinstance(self.source, Node):
             return landmarks(self.key, self.source, self.variable, end)
-        return np.r_[self.switches, np.linspace(0, end, 129)]
+        return np.r_[self.switches, np.linspace(0, end, _SIGNAL_BREAKS)]
 
 
 @dataclass(frozen=True)
@@ -244,7 +252,9 @@ def call(key: str, function: Callable[..., object], *args: Any) -> Array:
 def real_values(key: str, values: Array, count: int) -> Array:
     if values.shape not in ((), (1,), (count,)):
         raise InputError(f"{key}: must give one value for each point, not shape {values.shape}")
-    if np.iscomplexobj(values) and np.any(np.abs(values.imag) > 1e-12 * np.abs(values)):
+    if np.iscomplexobj(values) and np.any(
+        np.abs(values.imag) > _IMAGINARY_ROUNDING * np.abs(values)
+    ):
         raise InputError(f"{key}: must be real, but has complex values; take the real part")
     return np.broadcast_to(values.real.astype(float, copy=False), count)
 
@@ -258,16 +268,19 @@ def _not_finite(key: str, source: object, lookup: Callable[[str], Any], place: s
                 f"from {table.times[0]:g} to {table.times[-1]:g}; add rows or ask for other times"
             )
     return InputError(
-        f"{key}: is not a finite real number at {place}; mend it, or guard it with where(...)"
+        f"{key}: is not a finite real number at {place}; fix it, or guard it with where(...)"
     )
 
 
 def _arguments(function: Callable[..., object]) -> int:
+    """How many positional arguments a callable requires."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return 1
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    return len(
+        [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    )
 
 
 def _source(
@@ -296,8 +309,9 @@ def make_datum(key: str, value: object, scope: Scope, *, in_time: bool = False) 
             raise InputError(f"{key}: must be scalar, not of shape {source.ufl_shape}")
         # UFL simplifies an expression such as 0 * x to a literal, which belongs to no mesh.
         return Datum(key, constant(source) if source._ufl_is_literal_ else source)
-    if _arguments(source) > 1 + in_time:
-        raise InputError(f"{key}: the callable must be f(x)" + " or f(x, t)" * in_time)
+    if _arguments(source) > (2 if in_time else 1):
+        allowed = "f(x) or f(x, t)" if in_time else "f(x)"
+        raise InputError(f"{key}: the callable must be {allowed}")
     return Datum(key, source, _arguments(source) == 2, switches)
 
 

@@ -17,6 +17,13 @@ if TYPE_CHECKING:
 
 type Panels = Sequence[Axes]
 
+# The time axis is logarithmic if the times span this ratio, and their median lies in this first
+# part of the range: a linear axis would crowd them at the left.
+_LOG_SPAN, _LOG_MEDIAN = 30, 0.25
+_MOST_LABELS = 12  # a longer legend would cover its panel
+_MOST_PANELS = 12  # of measured columns; a taller figure cannot be read
+_CROWDED = 40  # from this many times on, markers would hide the line
+
 
 def _chart(
     comm: Comm, path: PathLike, times: Array, panels: int, fill: Callable[[Panels], None]
@@ -28,12 +35,16 @@ def _chart(
         axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
         fill(axes)
         later = np.unique(times[times > 0])
-        if len(later) and later[-1] > 30 * later[0] and np.median(later) < later[-1] / 4:
+        if (
+            len(later)
+            and later[-1] > _LOG_SPAN * later[0]
+            and np.median(later) < _LOG_MEDIAN * later[-1]
+        ):
             axes[0].set_xscale("log", nonpositive="mask")
         axes[-1].set_xlabel("t")
         for panel in axes:
             panel.grid(alpha=0.3)
-            if 0 < len(panel.get_legend_handles_labels()[1]) <= 12:
+            if 0 < len(panel.get_legend_handles_labels()[1]) <= _MOST_LABELS:
                 for text in panel.legend(fontsize="small").get_texts():
                     text.set(parse_math=False, usetex=False)  # users' names stay text
         with atomic.replacing(Path(path)) as file:
@@ -51,7 +62,7 @@ def plot_history(results: Results, path: PathLike) -> None:
         for panel, kind in zip(axes, kinds):
             for name, values in named.items():
                 if name.startswith(kind):
-                    style = ".-" if len(order) < 40 else "-"
+                    style = ".-" if len(order) < _CROWDED else "-"
                     label = None if kind == "total" else name
                     panel.plot(results.times[order], values[order], style, label=label)
                     if kind == "error" and values.max() > 0:
@@ -74,4 +85,4 @@ def plot_fit(
         axes[-1].axhline(0, color="grey", linewidth=0.8)
         axes[-1].set_ylabel("measured - fitted")
 
-    _chart(comm, path, times, min(len(data), 12) + 1, fill)
+    _chart(comm, path, times, min(len(data), _MOST_PANELS) + 1, fill)

@@ -13,6 +13,7 @@ from fracfem._results import ERRORS, Results
 from fracfem._types import Array
 
 SERIES = "solution.pvd"
+_TAIL_BYTES = 30  # hold the closing tag of a .vtu file and the blanks after it
 
 
 def columns(results: Results) -> dict[str, Array]:
@@ -48,7 +49,8 @@ def write_series(snapshot: Snapshot, times: Array, frames: int, folder: Path) ->
         file = f"{name}/u{frame:06d}.vtu"
         grid["u"] = snapshot.field(index)
         grid.save(folder / file)
-        if b"</VTKFile>" not in (folder / file).read_bytes()[-30:]:  # VTK only logs a full disk
+        # VTK only logs a full disk, so look for the closing tag.
+        if b"</VTKFile>" not in (folder / file).read_bytes()[-_TAIL_BYTES:]:
             raise OSError("a ParaView file was cut short")
         ElementTree.SubElement(
             collection, "DataSet", timestep=repr(float(times[index])), part="0", file=file

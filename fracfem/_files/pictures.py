@@ -21,6 +21,9 @@ from fracfem._types import Array, PathLike
 if TYPE_CHECKING:
     from PIL import Image
 
+_SLIDER_FRAMES = 200  # about as many positions as a mouse can pick on the slider
+_FRAME_MILLISECONDS = 120  # slow enough to read the time on each frame
+
 
 def _display_answers() -> bool:
     """DISPLAY often outlives the login that it came with."""
@@ -155,14 +158,16 @@ def animate(results: Results, path: PathLike, frames: int) -> None:
     def work(scene: _Scene) -> None:
         first, *others = map(scene.image, range(len(rows)))
         with atomic.replacing(target) as file:
-            first.save(file, save_all=True, append_images=others, duration=120, loop=0)
+            first.save(
+                file, save_all=True, append_images=others, duration=_FRAME_MILLISECONDS, loop=0
+            )
 
     _draw(results, rows, False, False, work)
 
 
 def browse(results: Results) -> None:
     """A window with a slider over the times."""
-    rows = spread_over(results.times, 200)
+    rows = spread_over(results.times, _SLIDER_FRAMES)
 
     def work(scene: _Scene) -> None:
         scene.show(len(rows) - 1)

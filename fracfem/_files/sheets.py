@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fracfem._checks import shown
+from fracfem._checks import LARGEST, shown
 from fracfem._errors import InputError
 from fracfem._text import read_text
 from fracfem._types import Array
@@ -52,7 +52,7 @@ def parse_sheet(text: str) -> Sheet:
     body = rows[start:]
     for line, cells in rows[:start]:
         if _NUMBER.fullmatch(cells[0]):
-            raise InputError(f"line {line}: has a time but no value; mend or remove the row")
+            raise InputError(f"line {line}: has a time but no value; fix or remove the row")
     width = max(len(cells) for _, cells in body)
     if header and any(any(cells[len(header) :]) for _, cells in body):
         line = next(line for line, cells in body if any(cells[len(header) :]))
@@ -142,7 +142,7 @@ def _number(line: int, cell: str) -> float:
         return np.nan
     if _NUMBER.fullmatch(cell):
         value = float(cell.lower().replace(",", ".").replace("d", "e"))
-        if abs(value) < 1e300:
+        if abs(value) < LARGEST:
             return value
     raise InputError(
         f"line {line}: {shown(cell)} is not a plain number; remove units and thousands separators"
@@ -163,5 +163,7 @@ def read_columns(path: Path) -> tuple[Array, Array]:
             f"{path.name}: line {sheet.lines[gaps.argmax()]}: a number is missing; add it"
         )
     is_time = [name.lower() in ("t", "time") for name in sheet.header or ()]
-    first = int(is_time == [False, True] and sheet.header is not None and sheet.header[1] != "T")
-    return sheet.values[:, first], sheet.values[:, 1 - first]
+    # Time comes first, unless only the second column is named so. There, T is a temperature.
+    swapped = is_time == [False, True] and sheet.header is not None and sheet.header[1] != "T"
+    first, second = sheet.values.T
+    return (second, first) if swapped else (first, second)

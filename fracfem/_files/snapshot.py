@@ -22,6 +22,9 @@ _VTK = {
     "quadrilateral": (9, [0, 1, 3, 2]),
     "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+# Delaunay adds flat cells where lattice points are cospherical. True ones have a determinant of
+# about degree^-dimension, far above this.
+_FLAT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def _lattice_cells(kind: str, degree: int) -> Array:
     if len(corners) == dimension + 1:
         regular = np.linalg.cholesky((np.eye(dimension) + 1) / 2)
         cells = Delaunay(lattice @ regular).simplices
-        return cells[np.abs(np.linalg.det(lattice[cells[:, 1:]] - lattice[cells[:, :1]])) > 1e-9]
+        return cells[np.abs(np.linalg.det(lattice[cells[:, 1:]] - lattice[cells[:, :1]])) > _FLAT]
     index = {tuple(point): i for i, point in enumerate(np.rint(lattice * degree))}
     starts = product(range(degree), repeat=dimension)
     return np.array([[index[tuple(corner + start)] for corner in corners] for start in starts])
@@ -78,7 +81,7 @@ def gather(fields: Fields, count: int) -> Snapshot | None:
     space = fields.space
     coefficients, own = fields.compact(count)
     mesh, dofs = space.grid.whole(), space.grid.gathered(space.global_dofs(slice(None)))
-    vectors = np.empty((len(own), space.index_map.size_global * (space.comm.rank == 0)))
+    vectors = np.empty((len(own), space.index_map.size_global if space.comm.rank == 0 else 0))
     sizes = space.comm.allgather(space.size)
     for part, whole in zip(own, vectors):
         space.comm.Gatherv(part, [whole, sizes] if space.comm.rank == 0 else None)

@@ -11,6 +11,16 @@ from fracfem._results import plain
 from fracfem._solution import Solution
 from fracfem._types import Array, Json, PathLike, RealArray
 
+# Singular values of the Jacobian below this share of the largest are finite-difference noise.
+_NOISE = 1e-7
+# If all of them are tiny, compare with a Jacobian whose entries are this share of the data.
+_LEAST_SENSITIVITY = 0.1
+# Relative and absolute floors on the singular values, which keep the correlations finite.
+_RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 1e-12, 1e-100
+# A parameter with a larger component in the undetermined directions is itself undetermined.
+_UNDETERMINED_SHARE = 1e-2
+_QUANTILE = 0.975  # leaves 2.5% on each side of the 95% interval
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
@@ -90,22 +100,20 @@ class Fit:
 def statistics(jacobian: Array, residuals: Array) -> tuple[Array, Array, float]:
     """Standard errors and correlations of the coordinates, and Student's factor for 95%.
 
-    The residuals must be scaled so that the data have a size of about 1.
+    The covariance is s^2 (J^T J)^-1, with s^2 = |residuals|^2 / degrees of freedom, and comes from
+    the SVD of J. The residuals must be scaled so that the data have a size of about 1.
     """
     freedom = len(residuals) - jacobian.shape[1]
     _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
-    # Below this the Jacobian holds only the noise of its finite differences.
-    blind = values < 1e-7 * max(values.max(), np.sqrt(len(residuals)) * 1e-1)
-    inverse = directions.T / np.maximum(values, 1e-12 * values.max() + 1e-100)
+    undetermined = values < _NOISE * max(values.max(), np.sqrt(len(residuals)) * _LEAST_SENSITIVITY)
+    inverse = directions.T / np.maximum(values, _RELATIVE_FLOOR * values.max() + _ABSOLUTE_FLOOR)
     covariance = inverse @ inverse.T
     spread = np.sqrt(np.diag(covariance))
-    seen = np.linalg.norm(inverse[:, ~blind], axis=1)
-    errors = (
-        seen * np.sqrt(residuals @ residuals / freedom) if freedom else np.full(len(seen), np.inf)
-    )
-    errors[np.linalg.norm(directions[blind], axis=0) > 1e-2] = np.inf
-    return (
-        errors,
-        covariance / np.outer(spread, spread),
-        float(special.stdtrit(max(freedom, 1), 0.975)),
-    )
+    if freedom > 0:
+        deviation = np.sqrt(residuals @ residuals / freedom)
+        errors = deviation * np.linalg.norm(inverse[:, ~undetermined], axis=1)
+    else:
+        errors = np.full(len(inverse), np.inf)
+    errors[np.linalg.norm(directions[undetermined], axis=0) > _UNDETERMINED_SHARE] = np.inf
+    student = float(special.stdtrit(max(freedom, 1), _QUANTILE))
+    return errors, covariance / np.outer(spread, spread), student

@@ -14,6 +14,14 @@ from fracfem._types import Array, Coordinates, Numbers, PathLike
 
 BOX_SIDES = ("left", "right", "front", "back", "bottom", "top")
 
+_SMALLEST, _LARGEST = 1e-30, 1e30  # sizes whose powers in volumes and norms still fit a float
+_SHARPEST_DEGREES = 0.01  # a sharper sector has only slivers for cells
+_NARROWEST = 1e-7  # of the domain's size; the mesher could merge the two sides of a smaller gap
+_SIZE_OVER_DISTANCE = 1e-10  # below this, coordinates keep under six digits of the shape
+_REPEATED_VERTEX = 1e-12  # of the longest edge; a shorter edge is only rounding
+_TRIG_ROUNDING = 1e-15  # the sine or cosine that should be 0 at a multiple of 90 degrees
+_ARC_SAMPLES = 361  # at most a degree apart, which gives a sector's width to four digits
+
 
 @dataclass(frozen=True, eq=False)
 class Outline:
@@ -42,7 +50,7 @@ class Outline:
     def width(self) -> float:
         if self.radius is None:
             return float(np.ptp(self.vertices, axis=0).max())
-        arc = np.r_[0, self.radius * np.exp(1j * np.linspace(0, self.angle, 361))]
+        arc = np.r_[0, self.radius * np.exp(1j * np.linspace(0, self.angle, _ARC_SAMPLES))]
         return float(max(np.ptp(arc.real), np.ptp(arc.imag)))
 
     @property
@@ -87,10 +95,10 @@ def sector(degrees: float = 270, radius: float = 1) -> Outline:
         >>> ff.sector(270).sides
         ('start', 'arc', 'end')
     """
-    angle = math.radians(_checks.number("degrees", degrees, least=0.01, most=360))
-    radius = _checks.number("radius", radius, least=1e-30, most=1e30)
+    angle = math.radians(_checks.number("degrees", degrees, least=_SHARPEST_DEGREES, most=360))
+    radius = _checks.number("radius", radius, least=_SMALLEST, most=_LARGEST)
     end = np.array([math.cos(angle), math.sin(angle)])
-    end[np.abs(end) < 1e-15] = 0
+    end[np.abs(end) < _TRIG_ROUNDING] = 0
     return Outline(
         (radius * np.array([(0, 0), (1, 0), end]),), ("start", "arc", "end"), radius, angle
     )
@@ -118,18 +126,18 @@ def _extent(first: Numbers, last: Numbers, dimension: int) -> tuple[Array, Array
     if np.any(high <= low):
         raise InputError("max: must be above min in every coordinate")
     _check_size("max", np.array([low, high]))
-    if np.min(high - low) < 1e-7 * np.max(high - low):
+    if np.min(high - low) < _NARROWEST * np.max(high - low):
         raise InputError("max: the shape is too thin; the limit is 1e-7 of its length")
     return low, high
 
 
 def _check_size(key: str, points: Array) -> None:
     size, distance = np.ptp(points, axis=0).max(), np.abs(points).max()
-    if not 1e-30 < size < 1e30:
+    if not _SMALLEST < size < _LARGEST:
         raise InputError(
             f"{key}: the size {size:g} is past the limits 1e-30 and 1e30; change units"
         )
-    if size < 1e-10 * distance:
+    if size < _SIZE_OVER_DISTANCE * distance:
         raise InputError(f"{key}: the shape is too small for its distance from 0; move it nearer")
 
 
@@ -231,7 +239,7 @@ def _ring(
     points = np.array([_checks.numbers(key, point, [2]) for point in given])
     _check_size(key, points)
     lengths = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1)
-    real = lengths > 1e-12 * lengths.max()  # a repeated vertex makes no edge
+    real = lengths > _REPEATED_VERTEX * lengths.max()  # a repeated vertex makes no edge
     if sides is None:
         sides = [name] * len(points)
     if not _checks.is_list(sides) or not all(isinstance(s, str) and s.strip() for s in sides):
@@ -260,7 +268,7 @@ def _check_simple(outline: Outline) -> None:
             "holes: each must be a simple polygon inside the domain, and none may cross, overlap "
             "or lie outside another boundary"
         )
-    if shapely.minimum_clearance(shape) < 1e-7:
+    if shapely.minimum_clearance(shape) < _NARROWEST:
         raise InputError(
             f"{'holes' if loops[1:] else 'vertices'}: a vertex touches or nearly touches another "
             "vertex or edge; the limit is 1e-7 of the domain's size, so widen or remove the gap"

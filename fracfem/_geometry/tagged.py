@@ -57,7 +57,10 @@ def tagged_mesh(
         raise InputError("domain: the mesh must be 2D or 3D, with float64 coordinates")
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         raise InputError("domain: give a mesh of prisms or pyramids as a .msh file")
-    for key, tags, wanted in (("facet_tags", facet_tags, -1), ("cell_tags", cell_tags, 0)):
-        if tags is not None and getattr(tags, "dim", None) != dimension + wanted:
-            raise InputError(f"{key}: must be MeshTags of dimension {dimension + wanted}")
+    for key, tags, wanted in (
+        ("facet_tags", facet_tags, dimension - 1),
+        ("cell_tags", cell_tags, dimension),
+    ):
+        if tags is not None and getattr(tags, "dim", None) != wanted:
+            raise InputError(f"{key}: must be MeshTags of dimension {wanted}")
     return TaggedMesh(mesh, facet_tags, cell_tags, dict(sides or {}), dict(regions or {}))
