@@ -1,7 +1,7 @@
 """Time-fractional diffusion on domains with corners, without time stepping."""
 
+import typing as _typing
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "1.0.0"
 
@@ -52,7 +52,7 @@ _HOMES = {
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
-if _TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
+if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
     from fracfem._conditions import Dirichlet, Neumann, Robin
     from fracfem._data.datum import Laplace, Separable, Switched
     from fracfem._driver.model import Model, solve
