@@ -1,4 +1,12 @@
-"""Meshes for a requested accuracy: a first guess, and refinement by error indicators."""
+"""Meshes for a requested accuracy: a first guess, and refinement by error indicators.
+
+Where the solution is smooth, cells are chosen by Dörfler marking and halved by longest-edge
+bisection. That would need one solve for each halving at a singular vertex, so such vertices are
+found separately and get many geometric layers at once.
+
+The constants here are empirical unless a reason is given. They steer the cost of reaching a
+tolerance; the caller estimates the error of each mesh for itself.
+"""
 
 from dataclasses import replace
 
@@ -10,26 +18,60 @@ from fracfem._geometry.cells import Cells
 from fracfem._geometry.shapes import Box, Outline
 from fracfem._types import Array
 
-_DEEPEST = 1e-24  # of the domain; only a corner at the origin can be graded this far
+_TINY = 1e-300  # keeps a denominator from being 0
+
+# The first mesh.
+_CELLS_ACROSS_BOX = 3
+_CELLS_ACROSS_OUTLINE = 2.5
+_GMSH_GAMMA_PER_DEGREE = 1.2  # Gmsh makes better cells; beyond this grading, layers are cheaper
+
+# Dörfler marking.
+_GALERKIN_EXCESS = 2  # the assumed ratio of the Galerkin error to that of the best local fit
+# One call stops once the mesh has grown this much, since the predicted indicators grow stale.
+_MAX_GROWTH, _MAX_EXTRA_CELLS = 4, 200
+_MAX_HALVINGS = 4  # of a cell's width in one call; each takes one bisection for each dimension
+
+# Finding singular vertices.
+_ENERGY_DIVISOR = 20  # calibrates the inverse estimate in `_energies`
+_CONCENTRATION = 10  # their cells hold this many times the energy of the next ring of cells
+_MAX_CELL_SHARE = 0.9  # if one cell holds more of a vertex's energy, the fault is that cell's
+_NEGLIGIBLE_DIVISOR = 5  # a vertex that causes less than target / this needs no layers
+_DOMINANT_DIVISOR = 10  # vertices that cause more than error / this are taken to explain it
+
+# Geometric layers.
+_CORNER_SAFETY = 30  # each vertex aims at target / this, as one more layer costs only a few cells
+_POLLUTION_RATE, _LOCAL_RATE = 1.0, 2.5  # a layer divides that kind of error by 2^rate
+_MIN_LAYERS, _MAX_LAYERS = 2, 16
+_LAYER_MARGIN = 0.9  # `refine.toward` stops at twice the size; just under 1 avoids a tie there
+_SMALLEST_CELL = 1e-24  # of the domain; only a corner at the origin can be graded this far
 
 
 def first_box_mesh(box: Box) -> Cells:
-    return generate.box_mesh(box, min(box.width / 3, 2 * (box.high - box.low).min()))
+    """A coarse mesh whose bricks are at most twice as long as the box is thick."""
+    thickness = (box.high - box.low).min()
+    return generate.box_mesh(box, min(box.width / _CELLS_ACROSS_BOX, 2 * thickness))
 
 
 def first_outline_mesh(outline: Outline, exponents: Array, degree: int, tolerance: float) -> Cells:
-    """A coarse mesh, graded geometrically until no corner should cost more than its share."""
+    """A coarse mesh, graded geometrically until no corner should cost more than its share.
+
+    Where u ~ r^exponent, a corner's cells of size h cause an L2 error of about h^(exponent + 1)
+    in themselves, and pollute the whole solution by about h^(2 exponent).
+    """
     area, perimeter = outline.area_and_perimeter()
-    graded = corners.graded_corners(outline, exponents, degree, None)
-    h = min(outline.scale / 2.5, 4 * area / perimeter)
-    # Gmsh makes better cells near the corner; cheaper layers do for the rest of the way.
-    graded = [replace(corner, gamma=min(corner.gamma, 1.2 * degree)) for corner in graded]
+    hydraulic_diameter = 4 * area / perimeter  # twice the width of a thin domain
+    h = min(outline.scale / _CELLS_ACROSS_OUTLINE, hydraulic_diameter)
+    graded = [
+        replace(corner, gamma=min(corner.gamma, _GMSH_GAMMA_PER_DEGREE * degree))
+        for corner in corners.graded_corners(outline, exponents, degree, None)
+    ]
     mesh = generate.outline_mesh(outline, h, graded)
-    # A corner's cells of size h pollute the whole solution by about (h / degree^2)^(2 exponent).
-    bent = np.abs(exponents - 1) > 0.1  # whole exponents too: data can add a factor log r
-    rates = np.minimum(2 * exponents, exponents + 1)[bent]
-    sizes = np.maximum(degree * (tolerance / 30) ** (1 / rates), _DEEPEST) * outline.scale
-    return arcs.snap(refine.toward(mesh, np.flatnonzero(bent), sizes), outline)
+    # Whole exponents above 1 count too, since data can add a factor log r.
+    layered = np.abs(exponents - 1) > corners.SLIGHT_BEND
+    rates = np.minimum(2 * exponents, exponents + 1)[layered]
+    relative_sizes = degree * (tolerance / _CORNER_SAFETY) ** (1 / rates)
+    sizes = np.maximum(relative_sizes, _SMALLEST_CELL) * outline.scale
+    return arcs.snap(refine.toward(mesh, np.flatnonzero(layered), sizes), outline)
 
 
 def refined(
@@ -43,26 +85,35 @@ def refined(
 ) -> Cells:
     """A mesh of up to about `most` cells on which `error` should fall to `target`.
 
-    `indicators` are the cells' local L2 errors, in the same relative measure.
+    `indicators` are the cells' local L2 errors, in the same relative measure. Between rounds of
+    bisection they are predicted from the order h^(degree + 1), without a new solve.
     """
-    vertices, sizes, polluting = _singular_vertices(mesh, indicators, error, target, degree)
+    vertices, sizes, explained = _singular_vertices(mesh, indicators, error, target, degree)
     squares = np.where(np.isin(mesh.vertices, vertices).any(axis=1), 0, indicators**2)
-    # Galerkin errors exceed the best local fit, and by more where nothing else explains them.
-    squares *= 4 if polluting else max(1, error**2 / (squares.sum() + 1e-300))
-    gain = 2 ** (-2 * (degree + 1) / mesh.dimension)  # of one bisection, if the solution is smooth
-    most = min(most, 4 * len(squares) + 200)
-    for _ in range(4 * mesh.dimension):
-        if squares.sum() <= target**2 or len(squares) > most:
+    if explained:
+        squares *= _GALERKIN_EXCESS**2
+    else:  # the smooth cells must account for the whole error
+        squares *= max(1, error**2 / (squares.sum() + _TINY))
+    reduction = 2 ** (-2 * (degree + 1) / mesh.dimension)  # of a squared error by one bisection
+    max_cells = min(most, _MAX_GROWTH * len(squares) + _MAX_EXTRA_CELLS)
+    for _ in range(_MAX_HALVINGS * mesh.dimension):
+        if squares.sum() <= target**2 or len(squares) > max_cells:
             break
-        order = np.argsort(squares)
-        spared = np.searchsorted(
-            np.cumsum(squares[order]), max(target**2 / 2, squares.sum() * gain / 2)
-        )
-        mesh, parents = refine.bisect(mesh, order[min(spared, len(order) - 1) :])
+        # Unmarked cells may keep half of what this round can reach.
+        reachable = max(target**2, squares.sum() * reduction)
+        mesh, parents = refine.bisect(mesh, _doerfler_marking(squares, reachable / 2))
         children = np.bincount(parents)[parents]
-        squares = squares[parents] * np.sqrt(gain) ** np.log2(children) / children
+        # To be safe, each bisection is credited with only the square root of its reduction.
+        squares = squares[parents] * np.sqrt(reduction) ** np.log2(children) / children
         mesh = arcs.snap(mesh, domain)
     return arcs.snap(refine.toward(mesh, vertices, sizes), domain)
+
+
+def _doerfler_marking(squares: Array, remainder: float) -> Array:
+    """The fewest cells, but at least one, that leave a sum of `squares` below `remainder`."""
+    order = np.argsort(squares)
+    unmarked = np.searchsorted(np.cumsum(squares[order]), remainder)
+    return order[min(unmarked, len(order) - 1) :]
 
 
 def _junctions(mesh: Cells) -> Array:
@@ -70,11 +121,29 @@ def _junctions(mesh: Cells) -> Array:
     cells, facets = np.nonzero(mesh.labels)
     ends = mesh.vertices[cells[:, None], reference.facets("triangle")[facets]]
     along = np.diff(mesh.points[ends], axis=1)[:, 0] @ [1, 1j]
-    # Along one straight side, the weighted directions from a vertex to its neighbours cancel.
-    pull = np.outer(along / np.abs(along) * mesh.labels[cells, facets], [1, -1])
+    # Add up the unit vectors from each vertex to its neighbours, each times its side's label.
+    # Along one straight side they cancel. A change of label leaves 1 or more, and a bend of
+    # 30 degrees about label / 2.
+    directions = np.outer(along / np.abs(along) * mesh.labels[cells, facets], [1, -1])
     total = np.zeros(len(mesh.points), complex)
-    np.add.at(total, ends, pull)
-    return np.abs(total) > 0.5
+    np.add.at(total, ends, directions)
+    return np.abs(total) > 1 / 2
+
+
+def _energies(indicators: Array, widths: Array, extent: float, degree: int) -> Array:
+    """Each cell's squared H1 error, relative to the solution's.
+
+    It comes from the inverse estimate |e|_1 ~ degree^2 |e|_0 / width, with |u|_1 ~ |u|_0 / extent.
+    By duality it is also about what a singular vertex adds to the L2 error far away.
+    """
+    return (indicators * degree**2 * extent / widths) ** 2 / _ENERGY_DIVISOR
+
+
+def _vertex_maxima(mesh: Cells, values: Array) -> Array:
+    """At each vertex, the largest of its cells' non-negative `values`."""
+    maxima = np.zeros(len(mesh.points))
+    np.maximum.at(maxima, mesh.vertices, values[:, None])
+    return maxima
 
 
 def _singular_vertices(
@@ -88,28 +157,32 @@ def _singular_vertices(
     if mesh.dimension == 3:
         return np.empty(0, int), np.empty(0), False
     count = len(indicators)
-    touching = csr_array(
+    incidence = csr_array(  # [vertex, cell]
         (np.ones(3 * count), (mesh.vertices.ravel(), np.repeat(np.arange(count), 3)))
     )
-    corners_of = mesh.points[mesh.vertices]
-    widths = np.linalg.norm(corners_of - np.roll(corners_of, 1, axis=1), axis=2).max(axis=1)
-    # The energy of the error, relative to the solution's, is what it adds to the L2 error afar.
+    triangles = mesh.points[mesh.vertices]
+    widths = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
     extent = np.ptp(mesh.points, axis=0).max()
-    energies = (indicators * degree**2 * extent / widths) ** 2 / 20
-    own = touching @ energies
-    around = ((touching @ touching.T) @ touching > 0) @ energies - own
-    harm = np.maximum(np.minimum(own, error), np.sqrt(touching @ indicators**2))
-    # Every cell at a singular vertex has its part, which a lone bad cell nearby does not explain.
-    peak = np.zeros(len(own))
-    np.maximum.at(peak, mesh.vertices, energies[:, None])
-    rivals = np.zeros(len(own))
-    np.maximum.at(rivals, mesh.vertices, own[mesh.vertices].max(axis=1, keepdims=True))
-    likely = _junctions(mesh) | ((peak < 0.9 * own) & (own >= rivals))
-    found = np.flatnonzero((own > 10 * around) & (harm > target / 5) & likely)
-    size = np.zeros(len(own))
-    np.maximum.at(size, mesh.vertices, widths[:, None])
-    # Each layer gains a factor of 2 to 8: little where the error spreads, more where it is local.
-    rate = np.where(own[found] >= harm[found], 1.0, 2.5)
-    layers = np.clip(np.ceil(np.log2(30 * harm[found] / target) / rate), 2, 16)
-    sizes = np.maximum(size[found] / 2 ** (layers + 0.9), _DEEPEST * extent)
-    return found, sizes, bool(harm[found].sum() > error / 10)
+    energies = _energies(indicators, widths, extent, degree)
+
+    # A vertex's star is the cells that touch it, and its ring the cells that touch those.
+    star_energy = incidence @ energies
+    ring_energy = ((incidence @ incidence.T) @ incidence > 0) @ energies - star_energy
+    pollution = np.minimum(star_energy, error)
+    local_error = np.sqrt(incidence @ indicators**2)
+    caused_error = np.maximum(pollution, local_error)
+
+    concentrated = star_energy > _CONCENTRATION * ring_energy
+    significant = caused_error > target / _NEGLIGIBLE_DIVISOR
+    shared = _vertex_maxima(mesh, energies) < _MAX_CELL_SHARE * star_energy
+    local_maximum = star_energy >= _vertex_maxima(mesh, star_energy[mesh.vertices].max(axis=1))
+    plausible = _junctions(mesh) | (shared & local_maximum)
+    found = np.flatnonzero(concentrated & significant & plausible)
+
+    caused_error = caused_error[found]
+    rate = np.where(star_energy[found] >= caused_error, _POLLUTION_RATE, _LOCAL_RATE)
+    needed = np.ceil(np.log2(_CORNER_SAFETY * caused_error / target) / rate)
+    layers = np.clip(needed, _MIN_LAYERS, _MAX_LAYERS)
+    sizes = _vertex_maxima(mesh, widths)[found] / 2 ** (layers + _LAYER_MARGIN)
+    explained = bool(caused_error.sum() > error / _DOMINANT_DIVISOR)
+    return found, np.maximum(sizes, _SMALLEST_CELL * extent), explained

@@ -8,6 +8,13 @@ import numpy as np
 from fracfem._geometry.shapes import Outline
 from fracfem._types import Array
 
+SLIGHT_BEND = 0.1  # an exponent this near 1 is that of an almost straight side (empirical)
+_ZERO_ANGLE = 1e-12  # radians; the two faces of a slit differ by rounding alone
+_INTEGER_TOLERANCE = 1e-6  # allows for vertices that were typed with a few digits
+# The full order needs gamma > degree / exponent, strictly. The size of the margin is empirical.
+_GAMMA_MARGIN = 1.04
+_GAMMA_STEP = 1 / 8  # gamma is rounded up to this, so that similar corners share one size field
+
 
 @dataclass(frozen=True)
 class Corner:
@@ -19,8 +26,9 @@ class Corner:
 
 
 def exponents(outline: Outline, fixed: Collection[str], diffusivity: Array | None = None) -> Array:
-    """At each vertex, the lowest power of r in solutions; `fixed` are the sides with values.
+    """At each vertex, the lowest power of r in solutions; `fixed` are the Dirichlet sides.
 
+    At an interior angle omega it is pi / omega, or half of that if just one side is Dirichlet.
     A constant tensor `diffusivity` acts like a linear change of coordinates, which alters angles.
     """
     following = outline.following
@@ -31,13 +39,14 @@ def exponents(outline: Outline, fixed: Collection[str], diffusivity: Array | Non
         leaving[1], back[2] = (0, 1), (np.sin(outline.angle), -np.cos(outline.angle))
     stretch = np.eye(2) if diffusivity is None else np.linalg.cholesky(np.linalg.inv(diffusivity))
     angles = np.angle((back @ stretch @ [1, 1j]) / (leaving @ stretch @ [1, 1j])) % (2 * np.pi)
-    angles[angles < 1e-12] = 2 * np.pi  # a slit
-    is_fixed = np.array([name in fixed for name in outline.names])
-    return np.pi / angles / np.where(is_fixed == is_fixed[preceding], 1, 2)
+    angles[angles < _ZERO_ANGLE] = 2 * np.pi  # a slit
+    is_dirichlet = np.array([name in fixed for name in outline.names])
+    return np.pi / angles / np.where(is_dirichlet == is_dirichlet[preceding], 1, 2)
 
 
 def is_singular(powers: Array) -> Array:
-    return np.abs(powers - np.rint(powers)) > 1e-6
+    """Whether r^power is not smooth, which is when the power is not an integer."""
+    return np.abs(powers - np.rint(powers)) > _INTEGER_TOLERANCE
 
 
 def graded_corners(
@@ -50,10 +59,10 @@ def graded_corners(
     lengths = np.linalg.norm(outline.vertices[outline.following] - outline.vertices, axis=1)
     corners = []
     for vertex in np.flatnonzero(needed):
-        # Rounded up to eighths, so that similar corners share one size field.
-        gamma = grading or np.ceil(8 * (1.04 * degree / powers[vertex])) / 8
+        sufficient = _GAMMA_MARGIN * degree / powers[vertex]
+        gamma = grading or np.ceil(sufficient / _GAMMA_STEP) * _GAMMA_STEP
         reach = outline.scale
-        if grading is None and abs(powers[vertex] - 1) < 0.1:
+        if grading is None and abs(powers[vertex] - 1) < SLIGHT_BEND:
             # A slight bend, as in a polygon that traces a curve, is felt only nearby.
             reach = min(reach, 2.0 ** np.ceil(np.log2(lengths[vertex] / reach)) * reach)
         if gamma > 1:
