@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import mpmath
 import numpy as np
 import pytest
@@ -12,6 +14,10 @@ from support import SEALED, SOLVERS, inverse, strip
 
 import fracfem as ff
 from fracfem import paper
+from fracfem._data.datum import make_signal
+from fracfem._data.operations import FUNCTIONS
+from fracfem._data.parse import Scope
+from fracfem._space import norms
 
 pytestmark = pytest.mark.parallel
 
@@ -190,6 +196,47 @@ def test_a_travelling_wave_through_each_kind_of_condition(kind):
     t = solution.times
     flux = 2 * np.expm1(0.5) * np.exp(1 + 1.25 * t) + (np.sin(2 * t - 1) - np.cos(2 * t - 1)) / np.e
     assert solution.flux["right"] == pytest.approx(flux, rel=1e-7)
+
+
+@pytest.mark.parametrize("norm", ["l2", "h1"])
+@pytest.mark.parametrize("batch", [2, 500])
+def test_errors_at_many_times_against_closed_forms(norm, batch, monkeypatch):
+    monkeypatch.setattr(norms, "_MAX_BATCH_TIMES", batch)
+    solution = ff.solve(strip(alpha=1), [0.5, 1, 2, 3, 4], h=0.05)  # u = 0
+    t = solution.times
+    # The integrals over 0 < x < 1 of the square, and of the derivative's square.
+    cases = {
+        "t * x^2": (t**2 / 5, 4 * t**2 / 3),
+        "x^2 / t": (1 / (5 * t**2), 4 / (3 * t**2)),
+        "t * x^3": (t**2 / 7, 9 * t**2 / 5),
+        "x * exp(t * x) / x": (np.expm1(2 * t) / (2 * t), t * np.expm1(2 * t) / 2),
+    }
+    for exact, (values, slopes) in cases.items():
+        square = values + slopes if norm == "h1" else values
+        assert solution.error(exact, norm) == pytest.approx(np.sqrt(0.1 * square), rel=1e-7)
+
+
+def test_the_steady_part_of_an_exact_solution_is_evaluated_once(monkeypatch):
+    evaluated = []
+
+    def besselj(order, x):
+        evaluated.append(x.size)
+        return special.jv(order, x)
+
+    def count(solution, exact):
+        evaluated.clear()
+        solution.error(exact)
+        return MPI.COMM_WORLD.allreduce(sum(evaluated))
+
+    monkeypatch.setitem(FUNCTIONS, "besselj", (besselj, 2))
+    one, many = (ff.solve(strip(alpha=1), times, h=0.05) for times in ([4], [1, 2, 3, 4]))
+    assert count(many, "t * besselj(0, x)") == count(one, "t * besselj(0, x)") > 0
+    assert count(many, "2 * t * besselj(0, x)") == 0
+
+
+@pytest.mark.parametrize("text", ["step(t^2 - 0.25)", "abs(min(2*t - 1, 0))", "abs(step(2*t - 1))"])
+def test_a_switch_is_found_to_the_last_bit(text):
+    assert 0.5 in make_signal("source", text, Scope()).landmarks(1.3)
 
 
 def test_example_1_in_time_is_example_1_by_its_transform():

@@ -8,8 +8,10 @@ from scipy import special
 
 from fracfem._types import Array
 
+_MITTAG_LEFFLER_ALPHAS = 1e-3, 2  # the supported range; outside it the value is NaN
 
-def _test(compare: Callable[..., Array]) -> Callable[..., Array]:
+
+def _comparison(compare: Callable[..., Array]) -> Callable[..., Array]:
     # NaN must survive a comparison, or step(sqrt(-1)) would quietly be 0.
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
@@ -19,32 +21,16 @@ def _where(condition: Array, a: Array, b: Array) -> Array:
 
 
 def _mittag_leffler(alpha: Any, x: Any) -> Array:
+    """E_alpha(x) = sum over k of x^k / Gamma(alpha k + 1)."""
     from pymittagleffler import mittag_leffler
 
     alpha, x = np.broadcast_arrays(alpha, x)
     values = np.full(x.shape, np.nan)
-    for order in np.unique(alpha[(alpha >= 1e-3) & (alpha <= 2)]):
+    lowest, highest = _MITTAG_LEFFLER_ALPHAS
+    for order in np.unique(alpha[(alpha >= lowest) & (alpha <= highest)]):
         chosen = (alpha == order) & np.isfinite(x)
         values[chosen] = mittag_leffler(x[chosen].astype(float), float(order), 1.0).real
     return values
-
-
-def _besselj(order: Any, x: Any) -> Array:
-    if (
-        np.ndim(order)
-        or not 0 <= order <= 50
-        or np.size(x) < 1000
-        or not 0 <= x.min() <= x.max() <= 4
-    ):
-        return special.jv(order, x)
-    # Here the power series is as accurate as SciPy, and several times as fast.
-    k, square = np.arange(16, 0, -1), x * x
-    total = np.ones_like(x)
-    for factor in -0.25 / (k * (k + order)):
-        total *= square
-        total *= factor
-        total += 1
-    return total * (x / 2) ** order * special.rgamma(order + 1)
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -52,12 +38,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,
-    "<": _test(np.less),
-    "<=": _test(np.less_equal),
-    ">": _test(np.greater),
-    ">=": _test(np.greater_equal),
-    "==": _test(np.equal),
-    "!=": _test(np.not_equal),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
 }
 # Functions that are flat or negligible unless their argument is near 0.
 FLATTENING = ("exp", "tanh", "cosh", "erf", "erfc")
@@ -72,7 +58,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(special, name), 1) for name in ("erf", "erfc", "gamma")},
     "min": (np.minimum, None),
     "max": (np.maximum, None),
-    "besselj": (_besselj, 2),
+    "besselj": (special.jv, 2),
     "mittag_leffler": (_mittag_leffler, 2),
     "step": (lambda x: np.heaviside(x, 1.0), 1),
     "where": (_where, 3),
