@@ -1,7 +1,9 @@
 """Cuts a mesh into one piece for each rank.
 
-Coordinate bisection and a space-filling order cost a fraction of what building and
-partitioning the cell graph does, and serve meshes of this kind as well.
+Recursive coordinate bisection makes the pieces, and each is put in Morton order. This takes the
+place of `dolfinx.mesh.create_mesh`, which builds and reorders the graph of the cells. On one rank
+that takes about ten times as long: 2 s against 0.2 s for 360,000 triangles (see
+benchmarks/by_hand.py).
 """
 
 from dataclasses import dataclass
@@ -10,6 +12,8 @@ import numpy as np
 
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
+
+_MORTON_BITS = 10  # for each axis; cells that share one of the 1024 steps are near enough already
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Piece:
 
 def partition(mesh: Cells, ranks: int) -> list[Piece]:
     centres = np.array([axis[mesh.vertices].mean(axis=1) for axis in mesh.points.T])
-    parts = [_nearby_first(centres, p) for p in _bisect(centres, np.arange(len(mesh.zones)), ranks)]
+    parts = [_morton_order(centres, p) for p in _bisect(centres, np.arange(len(mesh.zones)), ranks)]
     x, cell_nodes = mesh.nodes()
     vertices = _number(mesh.vertices, parts)
     nodes = vertices if mesh.curved is None else _number(cell_nodes, parts)
@@ -46,39 +50,41 @@ def partition(mesh: Cells, ranks: int) -> list[Piece]:
 
 
 def _bisect(centres: Array, cells: Array, ranks: int) -> list[Array]:
+    """Cut across the axis of greatest spread, in proportion to the ranks on each side."""
     if ranks == 1 or not len(cells):
         return [cells] * ranks
     own = centres[:, cells]
     cut = len(cells) * (ranks // 2) // ranks
     order = cells[np.argpartition(own[own.std(axis=1).argmax()], cut)]
-    return _bisect(centres, order[:cut], ranks // 2) + _bisect(
-        centres, order[cut:], ranks - ranks // 2
-    )
+    lower = _bisect(centres, order[:cut], ranks // 2)
+    upper = _bisect(centres, order[cut:], ranks - ranks // 2)
+    return lower + upper
 
 
-def _nearby_first(centres: Array, cells: Array) -> Array:
+def _morton_order(centres: Array, cells: Array) -> Array:
     """The cells in Morton order, so that neighbours are close in memory."""
     if not len(cells):
         return cells
     own = centres[:, cells]
-    grid = (
-        1023 * (own - own.min(axis=1, keepdims=True)) / (np.ptp(own, axis=1).max() or 1)
-    ).astype(int)
-    spread = sum((np.arange(1024) >> bit & 1) << (len(own) * bit) for bit in range(10))
+    steps, extent = 2**_MORTON_BITS, np.ptp(own, axis=1).max() or 1
+    grid = ((steps - 1) * (own - own.min(axis=1, keepdims=True)) / extent).astype(int)
+    # The code interleaves the axes' bits; `spread` moves bit k of a number to k * dimension.
+    spread = sum((np.arange(steps) >> bit & 1) << (len(own) * bit) for bit in range(_MORTON_BITS))
     code = sum(np.asarray(spread)[axis] << i for i, axis in enumerate(grid))
     return cells[np.argsort(code, kind="stable")]
 
 
 def _number(indices: Array, parts: list[Array]) -> list[Numbering]:
-    """Each thing is owned by the first rank that has it."""
+    """Each vertex or node is owned by the first rank that has it."""
     count = indices.max() + 1
     owner, number, local = np.full(count, -1), np.empty(count, np.int64), np.empty(count, np.int32)
     numberings, start = [], 0
     for rank, part in enumerate(parts):
         cells = indices[part]
-        touch = np.empty(count, np.int64)
-        touch[cells.ravel()] = np.arange(cells.size)
-        present = cells.ravel()[touch[cells.ravel()] == np.arange(cells.size)]
+        # The distinct indices in the order of their last use, found without sorting.
+        last_use = np.empty(count, np.int64)
+        last_use[cells.ravel()] = np.arange(cells.size)
+        present = cells.ravel()[last_use[cells.ravel()] == np.arange(cells.size)]
         own, ghosts = present[owner[present] < 0], present[owner[present] >= 0]
         owner[own], number[own] = rank, start + np.arange(len(own))
         start += len(own)

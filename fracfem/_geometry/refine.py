@@ -1,4 +1,11 @@
-"""Conforming refinement of simplex meshes that keeps their labels and curved shapes."""
+"""Conforming refinement of simplex meshes that keeps their labels and curved shapes.
+
+DOLFINx's refinement is not used, because these meshes are still plain arrays. Each call of
+`dolfinx.mesh.refine` builds a whole new mesh, and `toward` would need one for each of dozens of
+layers, whereas here a layer visits only the cells at its vertex. Even for a single step, and with
+the DOLFINx mesh built at the end, `quarter` takes a third of the time of `uniform_refine`, and
+`bisect` about as long as `refine` (90,000 triangles on one rank; see benchmarks/by_hand.py).
+"""
 
 from dataclasses import replace
 
@@ -7,6 +14,13 @@ import numpy as np
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
+
+# Before layers are added at a vertex, its wide angles are halved, unless its cells are so small
+# or get so few layers that their error does not matter. These three are empirical.
+_WIDE_ANGLE = 0.8  # radians: just over 45 degrees, so that half of a right angle is not wide
+_MIN_SHRINKAGE = 4  # the ratio of an edge to the size wanted
+_SMALL_EDGE_DIVISOR = 200  # an edge is small below the domain's extent / this
+_SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
 
 
 def _edges(mesh: Cells) -> tuple[Array, Array]:
@@ -23,7 +37,7 @@ def _lengths(mesh: Cells, edges: Array) -> Array:
 
 
 def quarter(mesh: Cells) -> Cells:
-    """Split each straight triangle into four similar ones."""
+    """Split each straight triangle into four similar ones (red refinement)."""
     edges, index = _edges(mesh)
     nodes = np.c_[mesh.vertices, len(mesh.points) + index]  # 0, 1, 2, then 01, 02, 12
     labels = np.c_[mesh.labels, np.zeros(len(nodes), np.int32)]
@@ -45,7 +59,9 @@ def _take(mesh: Cells, chosen: Array) -> Cells:
 
 def _join(parts: list[Cells]) -> Cells:
     """The cells of all parts, on the points of the last."""
-    names = ["vertices", "labels", "zones"] + ["curved"] * (parts[0].curved is not None)
+    names = ["vertices", "labels", "zones"]
+    if parts[0].curved is not None:
+        names.append("curved")
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[-1], **joined)  # type: ignore[arg-type]
 
@@ -103,7 +119,10 @@ def _split(mesh: Cells, edges: Array) -> tuple[Cells, Array]:
 
 
 def bisect(mesh: Cells, marked: Array) -> tuple[Cells, Array]:
-    """Halve the marked cells' longest edges, and others as needed to keep the angles."""
+    """Longest-edge bisection of the marked cells; also give each new cell's parent.
+
+    Any cell with a halved edge has its longest edge halved too, which keeps the angles.
+    """
     edges, index = _edges(mesh)
     longest = index[np.arange(len(index)), _lengths(mesh, edges)[index].argmax(axis=1)]
     chosen = np.zeros(len(edges), bool)
@@ -113,35 +132,38 @@ def bisect(mesh: Cells, marked: Array) -> tuple[Cells, Array]:
     return _split(mesh, edges[chosen])
 
 
-def _narrow(mesh: Cells, wanted: Array) -> Cells:
+def _halve_wide_angles(mesh: Cells, wanted: Array) -> Cells:
     """Halve wide angles at vertices that will get layers, since wide layers converge slowly."""
     if mesh.dimension == 3:
         return mesh
     cells, corner = np.nonzero(np.isfinite(wanted)[mesh.vertices])
     apex, a, b = (mesh.vertices[cells, (corner + i) % 3] for i in range(3))
     first, second = ((mesh.points[end] - mesh.points[apex]) @ [1, 1j] for end in (a, b))
-    # Layers that start small already add too little error to matter.
-    large = np.abs(first) > np.maximum(4 * wanted[apex], np.ptp(mesh.points, axis=0).max() / 200)
-    wide = (np.abs(np.angle(first / second)) > 0.8) & large
+    small_edge = np.ptp(mesh.points, axis=0).max() / _SMALL_EDGE_DIVISOR
+    large = np.abs(first) > np.maximum(_MIN_SHRINKAGE * wanted[apex], small_edge)
+    wide = (np.abs(np.angle(first / second)) > _WIDE_ANGLE) & large
     return _split(mesh, np.unique(np.sort(np.c_[a, b][wide]), axis=0))[0]
 
 
 def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
-    """Add layers of cells, each half as wide as the last, until edges at `targets` have `sizes`."""
+    """Geometric refinement: add layers of cells at `targets`, each half as wide as the last.
+
+    It stops when no edge at a target is longer than twice its entry in `sizes`.
+    """
     wanted = np.full(len(mesh.points), np.inf)
-    # Cells must stay far above the spacing of floating-point numbers at their place.
-    wanted[targets] = np.maximum(sizes, 1e-13 * np.abs(mesh.points[targets]).max(axis=1, initial=0))
+    smallest = _SMALLEST_EDGE * np.abs(mesh.points[targets]).max(axis=1, initial=0)
+    wanted[targets] = np.maximum(sizes, smallest)
     done = []
-    mesh = _narrow(mesh, wanted)
+    mesh = _halve_wide_angles(mesh, wanted)
     while True:
         wanted = np.r_[wanted, np.full(len(mesh.points) - len(wanted), np.inf)]
         near = np.isfinite(wanted)[mesh.vertices].any(axis=1)
         done.append(_take(mesh, ~near))
         mesh = _take(mesh, near)
         edges, _ = _edges(mesh)
-        reach = np.zeros(len(wanted))
-        np.maximum.at(reach, edges, _lengths(mesh, edges)[:, None])
-        chosen = (reach > 2 * wanted)[edges].any(axis=1)
+        longest = np.zeros(len(wanted))
+        np.maximum.at(longest, edges, _lengths(mesh, edges)[:, None])
+        chosen = (longest > 2 * wanted)[edges].any(axis=1)
         if not chosen.any():
             return _join([*done, mesh])
         mesh, _ = _split(mesh, edges[chosen])
