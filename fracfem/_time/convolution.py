@@ -15,18 +15,30 @@ from fracfem._time.contour import cautious
 from fracfem._time.piecewise import TERMS, Piecewise
 from fracfem._types import Array
 
+# Moments use Gauss's rule for |w| below this, where 24 points are exact to rounding, and
+# integration by parts above it, where that sum cancels less.
+_BY_PARTS_FROM = 8
 _X, _W = legendre.leggauss(24)
 _PROJECT = _W[:, None] * legendre.legvander(_X, TERMS - 1)
 # _RIGHT[k, d] is the k-th derivative of the Legendre polynomial of degree d at x = 1.
 _RIGHT = np.array([legendre.legval(1, legendre.legder(np.eye(TERMS), k)) for k in range(TERMS)])
 _LEFT = _RIGHT * (-1.0) ** np.add.outer(np.arange(TERMS), np.arange(TERMS))
-_CHUNK = 512
+_CHUNK = 512  # panels whose moments are held at once
+
+# The continuation of q is exp(-x) (c0 + c1 x + c2 x^2 / 2), with x = 2 (s - t) / age. This gives
+# the c from q and its first two derivatives by x, so that all three are continuous at t.
+_MATCHING = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 1]])
+# The contour is cut off at |z| age = 2 / sqrt(accuracy), with the accuracy kept in this range,
+# and its rule aims at a share of the accuracy, kept in the second range. All are empirical.
+_CUTOFF_ACCURACIES = 1e-11, 1e-6
+_CONTOUR_SHARE = 1e-3
+_CONTOUR_ERRORS = 1e-15, 1e-7
 
 
 def _moments(w: Array) -> Array:
     """The integrals of exp(w(1 - x)) P_d(x) over (-1, 1), with d along a new last axis."""
     moments = np.empty((*w.shape, TERMS), complex)
-    small = np.abs(w) < 8
+    small = np.abs(w) < _BY_PARTS_FROM
     moments[small] = np.exp(np.outer(w[small], 1 - _X)) @ _PROJECT
     large = w[~small][:, None]  # by parts, which is exact for polynomials
     powers = np.cumprod(np.broadcast_to(1 / large, (len(large), TERMS)), axis=1)
@@ -35,23 +47,28 @@ def _moments(w: Array) -> Array:
 
 
 class Convolution:
-    """Weights for the sorted positive `times`, at a cost linear in times plus panels."""
+    """Weights for the sorted positive `times`, at a cost linear in times plus panels.
+
+    A time's age is how long after the start of its panel it is; `ages` has the least over the data.
+    """
 
     def __init__(self, data: list[Piecewise], times: Array, accuracy: float) -> None:
         self._data, self._times = data, times
-        self._cutoff = 2 / np.sqrt(np.clip(accuracy, 1e-11, 1e-6))
+        self._cutoff = 2 / np.sqrt(np.clip(accuracy, *_CUTOFF_ACCURACIES))
         self.ages = np.min([times - q.edges[q.panel(times)] for q in data], axis=0)
-        error = np.clip(accuracy * 1e-3, 1e-15, 1e-7)
+        error = np.clip(accuracy * _CONTOUR_SHARE, *_CONTOUR_ERRORS)
         self._contour = cautious(times[-1], self._cutoff / self.ages.min(), error)
         self.nodes = self._contour.nodes
         self._pasts = [self._past(q) for q in data]
 
     def _integrals(self, lengths: Array, coefficients: Array) -> Array:
+        """[panel, node, component]: the integral of exp(z (b - s)) q(s) over each panel (a, b)."""
         distinct, index = np.unique(lengths / 2, return_inverse=True)
         moments = distinct[:, None, None] * _moments(np.outer(distinct, self.nodes))
         return moments[index] @ coefficients
 
     def _steps(self, q: Piecewise) -> Iterator[tuple[Array, Array]]:
+        """For each panel (a, b), the terms of y(b) = exp(z (b - a)) y(a) + integral."""
         lengths = np.diff(q.edges)
         for start in range(0, len(lengths), _CHUNK):
             part = slice(start, start + _CHUNK)
@@ -63,10 +80,10 @@ class Convolution:
         wanted = set(q.panel(self._times).tolist())
         y = np.zeros((len(self.nodes), q.coefficients.shape[2]), complex)
         past = {}
-        for panel, (decay, gain) in enumerate(self._steps(q)):
+        for panel, (decay, integral) in enumerate(self._steps(q)):
             if panel in wanted:
                 past[panel] = y
-            y = decay * y + gain
+            y = decay * y + integral
         return past
 
     def weights(self, index: int, times: Array) -> Array:
@@ -78,10 +95,10 @@ class Convolution:
         head = q.head(panel, age / length)
         past = np.array([self._pasts[index][p] for p in panel.tolist()])
         y = np.exp(np.outer(age, z))[:, :, None] * past + self._integrals(age, head)
-        # The continuation is exp(-2s/age) times a quadratic that matches q, q' and q''.
-        matched = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 1]]) @ _RIGHT[:3] @ head
+        # The continuation adds (age / 2) times the sum of c_k / (1 + z age / 2)^(k + 1).
+        matched = _MATCHING @ _RIGHT[:3] @ head
         pole = 1 / (1 + np.outer(age / 2, z))
         y += age[:, None, None] / 2 * (pole[:, :, None] ** np.arange(1, 4) @ matched)
         # Further out there is nothing left but rounding error.
         kept = np.outer(age, np.abs(z)) <= self._cutoff
-        return y * (kept * self._contour.weights)[:, :, None]
+        return y * np.where(kept, self._contour.weights, 0)[:, :, None]

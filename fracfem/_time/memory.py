@@ -12,6 +12,10 @@ from fracfem._types import Array
 
 type Memory = Callable[[Array], Array]
 
+_GAUSS_POINTS = 20  # a few more than the density's polynomials need, to allow for z^alpha
+_ROUNDING = 1e-13  # relative; exp(log z) loses |log z| units in the last place
+_ANGLE_TOLERANCE = 1e-3  # radians; lets pass a memory that lies on a bound, as m(z) = z does
+
 
 @dataclass(frozen=True)
 class Powers:
@@ -38,7 +42,7 @@ class Tempered:
 
 def distributed(density: Piecewise) -> Powers:
     """m(z) = integral of density(alpha) z^alpha, by Gauss's rule on each panel of the density."""
-    x, w = legendre.leggauss(20)
+    x, w = legendre.leggauss(_GAUSS_POINTS)
     half = np.diff(density.edges)[:, None] / 2
     alphas = (density.edges[:-1, None] + half * (x + 1)).ravel()
     return Powers(tuple((half * w).ravel() * density(alphas)[:, 0]), tuple(alphas))
@@ -46,11 +50,12 @@ def distributed(density: Piecewise) -> Powers:
 
 def is_classical(memory: Memory) -> bool:
     """Whether m(z) = z, for which the Caputo and Riemann-Liouville forms agree."""
-    z = np.logspace(-9, 9, 7) * (1 + 1j)
-    return bool(np.allclose(memory(z), z, rtol=1e-13, atol=0))
+    z = np.logspace(-9, 9, 7) * (1 + 1j)  # samples over the time scales of practice
+    return bool(np.allclose(memory(z), z, rtol=_ROUNDING, atol=0))
 
 
 def is_diffusive(z: Array, m: Array) -> bool:
     """Whether 0 <= arg m(z) <= arg z, which keeps m(z) + lambda away from 0 on every contour."""
     angle = np.angle(m)
-    return bool(np.all(np.isfinite(m) & (m != 0) & (angle > -1e-3) & (angle < np.angle(z) + 1e-3)))
+    in_sector = (angle > -_ANGLE_TOLERANCE) & (angle < np.angle(z) + _ANGLE_TOLERANCE)
+    return bool(np.all(np.isfinite(m) & (m != 0) & in_sector))

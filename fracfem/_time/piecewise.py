@@ -8,10 +8,18 @@ from numpy.polynomial import legendre
 
 from fracfem._types import Array
 
-TERMS = 16
+TERMS = 16  # Legendre polynomials on each panel, which interpolate at as many Gauss points
+TINY = 1e-300  # keeps a denominator from being 0
 _GAUSS = legendre.leggauss(TERMS)[0]
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_GAUSS, TERMS - 1))
 _SAME_TIME = 8e-15  # relative; closer times differ by rounding alone
+# Relative to its end. The outer Gauss points of a shorter panel would hardly differ from its edges.
+_SHORTEST_PANEL = 64 * _SAME_TIME
+_EARLIEST_TIME = 1e-280  # points within a panel that ends here are still well above underflow
+_EDGE_OFFSET = 1e-12  # of a panel's length: how far inside its edges the fit is checked
+_OUTPUT_RATIO = 4  # no output time in a panel is more than this factor before the panel's end
+_LEADING_TERMS = 3  # their coefficients measure the size of the data
+_TAIL_TERMS = 2  # theirs measure the error; one would be 0 for data that are even or odd
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,7 @@ def approximate(
     breaks: Array,
     outputs: Array,
     tolerance: float,
-    most_panels: float,
+    max_panels: float,
     floor: float = 1e-100,
 ) -> Piecewise:
     """Fit `sample(times)[time, component]` on (0, max(outputs)) by halving panels.
@@ -53,22 +61,26 @@ def approximate(
     mean size of the data until then. So an integrable singularity is resolved, and data that
     grow by many orders keep their relative accuracy early on, down to `floor` times the largest
     mean. `sample` may return more components from one call to the next.
+
+    So a panel (a, b), whose next output is at T, is halved while
+
+        (its largest error) (b - a) / (T - a) > tolerance (mean size of the data on (0, T)).
     """
     edges = _edges(breaks, outputs)
     a, b = edges[:-1], edges[1:]
     coefficients, tail, ends = _fit(sample, a, b)
     while True:
-        size = np.abs(coefficients[:, :3]).max(axis=(1, 2), initial=0)
+        size = np.abs(coefficients[:, :_LEADING_TERMS]).max(axis=(1, 2), initial=0)
         following = outputs[np.minimum(np.searchsorted(outputs, a, "right"), len(outputs) - 1)]
         share = (b - a) / (np.maximum(following, b) - a)
         last = np.searchsorted(a, following) - 1
         before = np.r_[0, np.cumsum(size * (b - a))][last]
         mean = (before + size[last] * (following - a[last])) / following
-        scale = np.maximum(np.maximum(mean, size * share), floor * mean.max() + 1e-300)
+        scale = np.maximum(np.maximum(mean, size * share), floor * mean.max() + TINY)
         misfit = np.maximum(tail, ends) * share / scale
-        divisible = (b - a > 64 * _SAME_TIME * b) & (b > 1e-280)
+        divisible = (b - a > _SHORTEST_PANEL * b) & (b > _EARLIEST_TIME)
         split = (misfit > tolerance) & divisible
-        if not split.any() or len(a) + split.sum() > most_panels:
+        if not split.any() or len(a) + split.sum() > max_panels:
             misfit = np.where(divisible, misfit, tail * share / scale)
             worst = np.argmax(misfit)
             return Piecewise(np.r_[a, b[-1]], coefficients, misfit[worst], (a + b)[worst] / 2)
@@ -89,11 +101,12 @@ def widened(values: Array, width: int) -> Array:
 
 
 def _edges(breaks: Array, outputs: Array) -> Array:
+    """The first edges: 0, the breaks, the last output, and as few other outputs as will do."""
     # No output lies early in a long panel, where rounding in later, larger data would swamp it.
     ends = [outputs[-1]]
-    while earlier := np.searchsorted(outputs, ends[-1] / 4):
+    while earlier := np.searchsorted(outputs, ends[-1] / _OUTPUT_RATIO):
         ends.append(outputs[earlier - 1])
-    edges = np.unique(np.r_[0, breaks[(breaks > 1e-280) & (breaks < ends[0])], ends])
+    edges = np.unique(np.r_[0, breaks[(breaks > _EARLIEST_TIME) & (breaks < ends[0])], ends])
     return edges[np.r_[np.diff(edges) > _SAME_TIME * edges[1:], True]]
 
 
@@ -101,13 +114,13 @@ def _fit(sample: Callable[[Array], Array], a: Array, b: Array) -> tuple[Array, A
     """Coefficients, the size of the last ones, and the misfit just inside the panels' ends."""
     length = b - a
     # Gauss points alone would miss a jump or a narrow pulse near an edge.
-    first = np.minimum(np.maximum(1e-12 * length, 2 * _SAME_TIME * a), length / 2)
-    last = np.minimum(np.maximum(1e-12 * length, 2 * _SAME_TIME * b), length / 2)
+    first = np.minimum(np.maximum(_EDGE_OFFSET * length, 2 * _SAME_TIME * a), length / 2)
+    last = np.minimum(np.maximum(_EDGE_OFFSET * length, 2 * _SAME_TIME * b), length / 2)
     times = np.c_[a[:, None] + length[:, None] * (_GAUSS + 1) / 2, a + first, b - last]
     values = sample(times.ravel())
     values = values.reshape(*times.shape, values.shape[1])
     coefficients = _TO_LEGENDRE @ values[:, :TERMS]
     x = np.c_[2 * first / length - 1, 1 - 2 * last / length]
     ends = legendre.legvander(x, TERMS - 1) @ coefficients - values[:, TERMS:]
-    tail = np.abs(coefficients[:, -2:]).max(axis=(1, 2), initial=0)
+    tail = np.abs(coefficients[:, -_TAIL_TERMS:]).max(axis=(1, 2), initial=0)
     return coefficients, tail, np.abs(ends).max(axis=(1, 2), initial=0)
