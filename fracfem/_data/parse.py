@@ -20,7 +20,8 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"({_NUMBER})|({_NAME})|(\*\*|[<>=!]=|[-+*/^<>(),])|(\S)")
 _BINARY = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _COMPARE = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
-_DEEPEST = 100
+_MAX_DEPTH = 100  # trees are walked by recursion, which must stay within Python's limit
+_MAX_ARGUMENTS = 8  # of min and max, where each one deepens the tree
 
 
 def check_name(key: str, name: str) -> None:
@@ -73,8 +74,8 @@ class _Parser:
             raise self.error("it is past the parser's limit on nesting; shorten it") from None
 
     def build(self, node: ast.expr, depth: int) -> Node:
-        if depth > _DEEPEST:
-            raise self.error(f"it is nested deeper than the limit of {_DEEPEST}; simplify it")
+        if depth > _MAX_DEPTH:
+            raise self.error(f"it is nested deeper than the limit of {_MAX_DEPTH}; simplify it")
 
         def child(part: ast.expr) -> Node:
             return self.build(part, depth + 1)
@@ -124,10 +125,11 @@ class _Parser:
             hint = _checks.suggestion(name, [*FUNCTIONS, *self.scope.tables])
             raise self.error(f"unknown function {name!r}; {hint}")
         count = FUNCTIONS[name][1] if name in FUNCTIONS else 1
-        if count is None and 2 <= len(args) <= 8:
+        if count is None and 2 <= len(args) <= _MAX_ARGUMENTS:
             return reduce(lambda a, b: Node(name, (a, b)), args)
         if len(args) != count:
-            raise self.error(f"{name} takes {count or '2 to 8'} argument(s), not {len(args)}")
+            expected = count or f"2 to {_MAX_ARGUMENTS}"
+            raise self.error(f"{name} takes {expected} argument(s), not {len(args)}")
         if name in FUNCTIONS:
             return Node(name, args)
         return Node("table", args, self.scope.tables[name])

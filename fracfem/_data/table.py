@@ -9,6 +9,8 @@ from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._types import Array
 
+_ROUNDING = 1e-14  # relative; a time computed as t - 1 may pass the last row by this much
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -18,7 +20,7 @@ class Table:
 
     def __call__(self, t: Array) -> Array:
         """NaN beyond the rows, so that `where` can leave those times out."""
-        slack = 1e-14 * np.abs(self.times).max()
+        slack = _ROUNDING * np.abs(self.times).max()
         inside = (t >= self.times[0] - slack) & (t <= self.times[-1] + slack)
         return np.where(inside, np.interp(t, self.times, self.values), np.nan)
 

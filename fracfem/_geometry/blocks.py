@@ -13,6 +13,11 @@ from fracfem._geometry.cells import Cells, combine, keys, label_facets
 from fracfem._types import Array
 
 _KINDS = {"point", "line", *(kind.name for kind in basix.CellType)}
+_LARGEST_COORDINATE = 1e30  # beyond any real length, and its cube does not overflow
+# A surface is level if its z varies by less than these parts of its extent and of z itself, which
+# allow for a CAD kernel's tolerance and for rounding.
+_LEVEL_TOLERANCE, _ROUNDING = 1e-9, 1e-14
+_FLAT_CELL = 1e-13  # of width^dimension; a smaller Jacobian determinant may be rounding alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +102,7 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
         raise InputError(f"has {odd[0]} elements, which fracfem cannot use")
     solid = [block for block in blocks if block.dimension == dimension]
     used = x[np.unique(np.concatenate([block.nodes.ravel() for block in solid]))]
-    if not np.all(np.abs(used) < 1e30):
+    if not np.all(np.abs(used) < _LARGEST_COORDINATE):
         raise InputError("is damaged: a node's coordinates are not finite")
     height = flat_height(np.ptp(used, axis=0), used[0, 2]) if dimension == 2 else 0.0
     kinds = {block.kind for block in solid}
@@ -133,7 +138,7 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
 
 def flat_height(extent: Array, z: float) -> float:
     """The z of a surface mesh with that extent along the axes, which must be level."""
-    if extent[2] > 1e-9 * extent.max() + 1e-14 * abs(z):
+    if extent[2] > _LEVEL_TOLERANCE * extent.max() + _ROUNDING * abs(z):
         raise InputError(
             "is a surface that does not lie in a plane z = constant; rotate it into one, or for a "
             "solid, save its volume cells too"
@@ -153,10 +158,12 @@ def _check_cells(mesh: Cells) -> None:
     """Refuse cells that are flat, folded or laid over each other."""
     nodes = mesh.points[mesh.vertices] if mesh.curved is None else mesh.curved
     nodes = nodes - nodes[:, :1]
-    samples, _ = basix.make_quadrature(basix.CellType[mesh.kind], 1 + 3 * (nodes.shape[1] > 3))
+    # A straight triangle has one Jacobian; other cells are sampled at the points of a rule.
+    rule_degree = 1 if nodes.shape[1] == 3 else 4
+    samples, _ = basix.make_quadrature(basix.CellType[mesh.kind], rule_degree)
     gradients = reference.element(mesh.kind, mesh.order).tabulate(1, samples)[1:, :, :, 0]
     volumes = np.array([np.linalg.det(gradients[:, q] @ nodes) for q in range(len(samples))])
-    least = 1e-13 * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
+    least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
     wrong = ~(np.all(volumes > least, axis=0) | np.all(volumes < -least, axis=0))
     # A facet belongs to one or two cells, and two must lie on its opposite sides.
     facets = mesh.vertices[:, reference.facets(mesh.kind)]
@@ -166,8 +173,10 @@ def _check_cells(mesh: Cells) -> None:
     clash = uses > 2
     if mesh.kind in reference.SIMPLEX.values():
         i, j = np.transpose(reference.edges(mesh.dimension))
-        turns = (facets[..., i] > facets[..., j]).sum(axis=2) + np.arange(mesh.dimension + 1)
-        facing = (-1.0) ** turns * np.sign(volumes[0])[:, None]
+        # A facet's orientation is the parity of its vertices' order and of its place in the cell.
+        inversions = np.count_nonzero(facets[..., i] > facets[..., j], axis=2)
+        parity = inversions + np.arange(mesh.dimension + 1)
+        facing = (-1.0) ** parity * np.sign(volumes[0])[:, None]
         clash |= np.abs(np.bincount(index, facing.ravel())) > 1
     wrong |= clash[index].reshape(facets.shape[:2]).any(axis=1)
     if wrong.any():

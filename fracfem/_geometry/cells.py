@@ -37,7 +37,8 @@ class Cells:
         """All the points that describe the cells' shapes, and each cell's indices into them."""
         if self.curved is None:
             return self.points, self.vertices
-        # A node is known by the vertices that it lies between, with their weights.
+        # A node is known by the vertices that it lies between, with their weights. These are
+        # multiples of 1 / order along each of up to three axes, so order^3 makes them integers.
         lattice = reference.element(self.kind, self.order).points
         weights = np.rint(reference.shape_functions(self.kind, 1, lattice) * self.order**3)
         keys = _tokens(len(self.points))[self.vertices] @ weights.astype(np.uint64).T

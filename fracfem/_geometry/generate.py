@@ -13,7 +13,22 @@ from fracfem._geometry.shapes import BOX_SIDES, Box, Outline
 from fracfem._geometry.triangulate import corner_size, triangulate
 
 _PER_BRICK = {"triangle": 2, "tetrahedron": 6}
-_MEND = "make h larger or the degree lower"
+_ADVICE = "make h larger or the degree lower"
+
+# Empirical needs of a solve: the factors and the Krylov space, then the matrices and their copies.
+_BYTES_PER_UNKNOWN = 2500
+_BYTES_PER_CELL_MATRIX_ENTRY = 60
+
+_TRIANGLES_PER_SQUARE = 2.3  # equilateral ones of side h in an area h^2: 4 / sqrt(3)
+_MAX_GRADING_COST = 36  # caps gamma - 1 in the count of cells, since cells stop shrinking
+_MAX_HALVINGS = 3
+_MAX_GMSH_CELLS = 8000  # above this, Gmsh is asked for a quarter as many
+
+# Fractions of the domain's size.
+_SMALLEST_H = 1e-30  # keeps the count of cells finite, so that the limits can refuse it
+_LAYERS_BELOW = 1e-9  # corner cells well below what Gmsh can make come from geometric layers
+_SMALLEST_CORNER_CELL = 1e-16
+_COUNT_ROUNDING = 1e-9  # of a brick; rounding in length / h must not add one
 
 
 def unknowns(cells: float, kind: str, degree: int) -> float:
@@ -24,9 +39,9 @@ def unknowns(cells: float, kind: str, degree: int) -> float:
 def check_size(cells: float, kind: str, degree: int) -> None:
     """Refuse a mesh that is past the limits, before the memory is taken."""
     count, local = unknowns(cells, kind, degree), reference.element(kind, degree).dim
-    _limits.enforce("unknowns", count, "h", _MEND)
-    # The factors and the Krylov space, then the matrices and their copies.
-    _limits.enforce("memory_bytes", 2500 * count + 60 * cells * local**2, "h", _MEND)
+    _limits.enforce("unknowns", count, "h", _ADVICE)
+    memory = _BYTES_PER_UNKNOWN * count + _BYTES_PER_CELL_MATRIX_ENTRY * cells * local**2
+    _limits.enforce("memory_bytes", memory, "h", _ADVICE)
 
 
 def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: int = 1) -> Cells:
@@ -38,28 +53,37 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
     """
     area, perimeter = outline.area_and_perimeter()
     h = min(h, outline.scale / 2 if outline.radius else outline.width)
-    h = max(h, 1e-30 * outline.scale)
-    graded = max((min(c.gamma - 1, 36) * min(c.reach**2, area) for c in corners), default=0)
-    estimate = 2.3 * (area + graded) / h**2 + perimeter / h
+    h = max(h, _SMALLEST_H * outline.scale)
+    # Grading adds as many cells as would an area of about (gamma - 1) reach^2.
+    extra_areas = [min(c.gamma - 1, _MAX_GRADING_COST) * min(c.reach**2, area) for c in corners]
+    estimate = _TRIANGLES_PER_SQUARE * (area + max(extra_areas, default=0)) / h**2 + perimeter / h
     check_size(estimate, "triangle", degree)
     halvings = 0
-    while halvings < 3 and estimate > 8000 * 4**halvings and 2**halvings * h < area / perimeter / 2:
+    while (
+        halvings < _MAX_HALVINGS
+        and estimate > _MAX_GMSH_CELLS * 4**halvings
+        and 2**halvings * h < area / perimeter / 2  # coarse cells must fit across a thin domain
+    ):
         halvings += 1
     mesh = triangulate(outline, h, corners, halvings)
     check_size(len(mesh.vertices) * 4**halvings, "triangle", degree)
     for _ in range(halvings):
         mesh = arcs.snap(refine.quarter(mesh), outline)
     # Strong grading goes on below the sizes that Gmsh can make.
-    deep = [c for c in corners if corner_size(c, h) < 1e-9 * outline.scale]
+    deep = [c for c in corners if corner_size(c, h) < _LAYERS_BELOW * outline.scale]
     if deep:
-        sizes = [max(corner_size(corner, h), 1e-16 * outline.scale) for corner in deep]
+        sizes = [
+            max(corner_size(corner, h), _SMALLEST_CORNER_CELL * outline.scale) for corner in deep
+        ]
         mesh = refine.toward(mesh, np.array([c.vertex for c in deep]), np.array(sizes))
     return mesh
 
 
 def box_mesh(box: Box, h: float, degree: int = 1) -> Cells:
-    """Bricks with edges of at most `h`, each cut into six tetrahedra."""
-    counts = np.maximum(1, np.ceil((box.high - box.low) / max(h, 1e-30 * box.width) - 1e-9))
+    """Bricks with edges of at most `h`, each cut into six tetrahedra (Kuhn's triangulation)."""
+    counts = np.maximum(
+        1, np.ceil((box.high - box.low) / max(h, _SMALLEST_H * box.width) - _COUNT_ROUNDING)
+    )
     check_size(6 * counts.prod(), "tetrahedron", degree)
     shape = counts.astype(int) + 1
     grid = np.indices(shape).reshape(3, -1).T
@@ -71,7 +95,9 @@ def box_mesh(box: Box, h: float, degree: int = 1) -> Cells:
     vertices = (first[:, None, None] + paths).reshape(-1, 4)
     labels = np.zeros(vertices.shape, np.int32)
     for side in range(6):
-        on = (grid[:, side // 2] == side % 2 * (shape[side // 2] - 1))[vertices]
-        labels[(on.sum(axis=1, keepdims=True) == 3) & ~on] = side + 1
+        axis, is_high = divmod(side, 2)
+        on = (grid[:, axis] == (shape[axis] - 1 if is_high else 0))[vertices]
+        # A facet has the number of the vertex opposite, which is the one off the side.
+        labels[(np.count_nonzero(on, axis=1, keepdims=True) == 3) & ~on] = side + 1
     sides = (frozenset[str](), *(frozenset({EXTERIOR, name}) for name in BOX_SIDES))
     return Cells("tetrahedron", points, vertices, labels, sides, np.zeros(len(labels), np.int32))

@@ -19,6 +19,11 @@ from fracfem._text import decode, read_bytes
 _HEADER = re.compile(rb"\$MeshFormat\s+(2(?:\.\d)?|4(?:\.[01])?)\s+([01])\s+\d+\s")
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\r?\n?", re.S)
 _NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.M)
+_UTF16_PROBE = 12  # bytes, which is "$MeshFormat" and its line end in any other encoding
+_MAX_COUNT_DIGITS = 19  # as many as a 64-bit count has
+# A damaged file can make Gmsh loop. This allows for starting it, and for very slow reading.
+_START_SECONDS, _BYTES_PER_SECOND = 20, 1e6
+_SHOWN_CHARACTERS = 200  # from the end of Gmsh's complaint
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ def read_msh(path: Path, simplices: bool = False) -> Cells:
 
 def _contents(path: Path) -> _Contents:
     data = read_bytes(path, "mesh_bytes")
-    if b"\0" in data[:12]:  # UTF-16; a binary mesh starts with plain text too
+    if b"\0" in data[:_UTF16_PROBE]:  # UTF-16; a binary mesh starts with plain text too
         data = decode(data).encode()
     data = data.removeprefix(codecs.BOM_UTF8).lstrip()
     # Gmsh runs whatever it does not recognise as a script, so the header must be exact.
@@ -69,7 +74,7 @@ def _check_element_count(data: bytes) -> None:
     counts = first.split()[:2]  # of elements, or of blocks and elements
     lines = rest.partition(b"$EndElements")[0].count(b"\n")
     if (
-        not all(count.isdigit() and len(count) < 20 for count in counts)
+        not all(count.isdigit() and len(count) <= _MAX_COUNT_DIGITS for count in counts)
         or sum(map(int, counts)) != lines
     ):
         raise InputError("is damaged: its count of elements is not the number that it lists")
@@ -83,11 +88,12 @@ def _read_with_gmsh(contents: _Contents) -> tuple[np.ndarray, list[Block]]:
         worker = Path(__file__).with_name("msh_worker.py")
         command = [sys.executable, "-P", str(worker), str(source), str(target)]
         try:
-            seconds = 20 + len(contents.mesh) / 1e6
+            seconds = _START_SECONDS + len(contents.mesh) / _BYTES_PER_SECOND
             done = subprocess.run(
                 command, capture_output=True, stdin=subprocess.DEVNULL, timeout=seconds
             )
-            cause = done.stderr.decode(errors="replace").strip().replace(str(source), "it")[-200:]
+            cause = done.stderr.decode(errors="replace").strip().replace(str(source), "it")
+            cause = cause[-_SHOWN_CHARACTERS:]
         except subprocess.TimeoutExpired:
             cause = "it did not finish"
         if not target.exists():

@@ -8,6 +8,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+# The memory that Gmsh may take, with ample room for any sound file.
+_BASE_BYTES, _BYTES_PER_FILE_BYTE = 2**30, 40
+
 
 def read(source: str) -> dict[str, Any]:
     import gmsh
@@ -19,7 +22,8 @@ def read(source: str) -> dict[str, Any]:
     # A false count in the file must fail at once, not fill the machine.
     in_use = int(Path("/proc/self/statm").read_text().split()[0]) if sys.platform == "linux" else 0
     if in_use:
-        allowed = in_use * resource.getpagesize() + 2**30 + 40 * Path(source).stat().st_size
+        room = _BASE_BYTES + _BYTES_PER_FILE_BYTE * Path(source).stat().st_size
+        allowed = in_use * resource.getpagesize() + room
         hard = resource.getrlimit(resource.RLIMIT_AS)[1]
         resource.setrlimit(resource.RLIMIT_AS, (allowed if hard < 0 else min(allowed, hard), hard))
     gmsh.merge(source)

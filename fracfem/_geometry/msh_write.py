@@ -18,6 +18,8 @@ _FACET = {
     "tetrahedron": "triangle",
     "hexahedron": "quadrilateral",
 }
+_MAX_TAG_DIGITS = 8  # a physical tag must fit a 32-bit integer, with room for those that follow
+_MAX_NAME_BYTES = 120  # the format allows 127 characters
 
 
 def write_msh(mesh: Cells, path: Path) -> None:
@@ -59,14 +61,19 @@ def write_msh(mesh: Cells, path: Path) -> None:
         gmsh.write(str(path))
 
 
+def _is_number(name: str) -> bool:
+    return name.isdecimal() and len(name) <= _MAX_TAG_DIGITS
+
+
 def _add_groups(gmsh: Any, dimension: int, labels: Names) -> None:
     present = [tag for _, tag in gmsh.model.getEntities(dimension)]
     names = sorted({name for tag in present for name in labels[tag - 1]} - {EXTERIOR})
-    free = max([0, *(int(name) for name in names if name.isdecimal() and len(name) < 9)])
+    last_tag = max([0, *(int(name) for name in names if _is_number(name))])
     for name in names:
-        if '"' in name or not name.isprintable() or len(name.encode()) > 120:
+        if '"' in name or not name.isprintable() or len(name.encode()) > _MAX_NAME_BYTES:
             raise InputError(f"sides: a .msh file cannot hold the name {name!r}; rename it")
         members = [tag for tag in present if name in labels[tag - 1]]
-        numbered = name.isdecimal() and len(name) < 9 and int(name) > 0 and name[0] != "0"
-        free += not numbered
-        gmsh.model.addPhysicalGroup(dimension, members, int(name) if numbered else free, name)
+        numbered = _is_number(name) and int(name) > 0 and name[0] != "0"
+        if not numbered:
+            last_tag += 1
+        gmsh.model.addPhysicalGroup(dimension, members, int(name) if numbered else last_tag, name)

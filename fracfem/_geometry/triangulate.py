@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fracfem._errors import InputError
 from fracfem._geometry.cells import Cells, keys, label_facets
@@ -14,11 +13,17 @@ from fracfem._geometry.session import gmsh_model
 from fracfem._geometry.shapes import Outline
 
 _SMALLEST = 1e-8  # Gmsh is reliable down to this fraction of the domain
+# Empirical bounds on a cell's size over its distance from a vertex, which keep neighbouring
+# cells alike in size and so well shaped.
+_CORNER_GROWTH = 0.7
+_GAP_GROWTH = 0.6
+_LONGEST_ARC = 2.5  # radians; Gmsh's arcs must be shorter than pi
+_GMSH_LINE, _GMSH_TRIANGLE = 1, 2  # element types
 
 
 def corner_size(corner: Corner, h: float) -> float:
     """The paper's h^gamma, in the domain's units."""
-    return corner.reach * min(h / corner.reach, 0.7) ** corner.gamma
+    return corner.reach * min(h / corner.reach, _CORNER_GROWTH) ** corner.gamma
 
 
 def triangulate(outline: Outline, h: float, corners: Sequence[Corner], halvings: int) -> Cells:
@@ -41,10 +46,11 @@ def triangulate(outline: Outline, h: float, corners: Sequence[Corner], halvings:
         index = np.zeros(tags.max() + 1, np.int64)
         index[np.sort(tags)] = np.arange(len(tags))
         points = origin + scale * x.reshape(-1, 3)[np.argsort(tags), :2]
-        triangles = index[gmsh.model.mesh.getElementsByType(2)[1]].reshape(-1, 3)
+        triangles = index[gmsh.model.mesh.getElementsByType(_GMSH_TRIANGLE)[1]].reshape(-1, 3)
         lines: dict[str, list[Any]] = {}
         for curve, name in curves.items():
-            lines.setdefault(name, []).append(index[gmsh.model.mesh.getElementsByType(1, curve)[1]])
+            nodes = gmsh.model.mesh.getElementsByType(_GMSH_LINE, curve)[1]
+            lines.setdefault(name, []).append(index[nodes])
     points[: len(given)] = given
     groups = {
         n: keys(np.concatenate(ends).reshape(-1, 2), len(points)) for n, ends in lines.items()
@@ -65,7 +71,7 @@ def _draw_polygon(geo: Any, outline: Outline, vertices: Any) -> dict[int, str]:
 
 def _draw_sector(geo: Any, outline: Outline, vertices: Any) -> dict[int, str]:
     apex, first, last = (geo.addPoint(x, y, 0) for x, y in vertices)
-    count = 1 if outline.angle < 2.5 else 2 if outline.angle < 5 else 4  # Gmsh's arcs are < pi
+    count = 1 if outline.angle < _LONGEST_ARC else 2 if outline.angle < 2 * _LONGEST_ARC else 4
     angles = np.linspace(0, outline.angle, count + 1)[1:-1]
     rim = [first, *(geo.addPoint(math.cos(a), math.sin(a), 0) for a in angles), last]
     arcs = [geo.addCircleArc(a, apex, b) for a, b in zip(rim, rim[1:])]
@@ -80,23 +86,26 @@ def _draw_sector(geo: Any, outline: Outline, vertices: Any) -> dict[int, str]:
 
 
 def _set_sizes(
-    field: Any, outline: Outline, h: float, corners: Sequence[Corner], gain: int
+    field: Any, outline: Outline, h: float, corners: Sequence[Corner], coarsening: int
 ) -> None:
-    """Size fields in units of the outline's scale. Only our own numbers enter the formulas."""
+    """Size fields in units of the outline's scale. Only our own numbers enter the formulas.
+
+    R is the distance from the vertex, and the sizes are `coarsening` times the final ones.
+    """
     scale = outline.scale
     formulas: dict[str, list[int]] = {}
     for corner in corners:
-        floor = max(gain * corner_size(corner, h) / scale, _SMALLEST)
-        graded = (
-            f"{gain * h / scale:.9e} * (R / {corner.reach / scale:.9e})^{1 - 1 / corner.gamma:.9f}"
-        )
-        formula = f"max({floor:.9e}, min({graded}, 0.7 * R))"
+        floor = max(coarsening * corner_size(corner, h) / scale, _SMALLEST)
+        graded = f"{coarsening * h / scale:.9e} * (R / {corner.reach / scale:.9e})^{1 - 1 / corner.gamma:.9f}"
+        formula = f"max({floor:.9e}, min({graded}, {_CORNER_GROWTH} * R))"
         formulas.setdefault(formula, []).append(corner.vertex + 1)
     if outline.radius is None:  # cells grow gradually from short edges and narrow gaps
+        from scipy.spatial import KDTree  # slow to import, and only polygons need it
+
         gaps = KDTree(outline.vertices).query(outline.vertices, 2)[0][:, 1] / scale
-        for vertex in np.flatnonzero(gaps < gain * h / scale / 2):
+        for vertex in np.flatnonzero(gaps < coarsening * h / scale / 2):
             size = 2 ** np.ceil(np.log2(gaps[vertex]))
-            formulas.setdefault(f"{size:.9e} + 0.6 * R", []).append(int(vertex) + 1)
+            formulas.setdefault(f"{size:.9e} + {_GAP_GROWTH} * R", []).append(int(vertex) + 1)
     sizes = []
     for formula, points in formulas.items():
         distance = field.add("Distance")
