@@ -16,8 +16,17 @@ from fracfem._space.patches import Patches
 from fracfem._space.points import Points, at_points
 from fracfem._types import Array
 
-_RUNGS = (-30, -16, -6, 0, 6, 16, 30)  # values of a ramp that part a peak's flanks into strips
+# A factor exp(level) is cut into strips along these contours of its level. They end where it is
+# 1e-13 of its value at 0; their spacing is empirical.
+_STRIP_LEVELS = (-30, -16, -6, 0, 6, 16, 30)
 _STEEP = 8  # a plain rule sees all of a ramp that rises by less than this across a patch
+_MAX_RAMP_BEND = _STEEP / 4  # with more, straight strips would not follow the contours
+_BEND_SAFETY = 2  # the bend is sampled at a few points only, and may be larger between them
+_NEAR_CELL = 0.5  # an interface within this many widths of a cell counts as near it
+_SMALLEST_PATCH = 1e-11  # of a cell; the points of smaller patches would differ mainly by rounding
+_ON_CUT = 1e-11  # of a level's range in a patch; cutting this near a corner would leave a sliver
+_FREE_ROUND_DIVISOR = 5  # a round of splitting that takes under budget / this is not charged
+_TINY = 1e-300  # keeps a denominator from being 0
 
 
 def _values(patches: Patches, level: Level, local: Array) -> Array:
@@ -25,8 +34,12 @@ def _values(patches: Patches, level: Level, local: Array) -> Array:
     return level(points.x).reshape(points.shape) if len(patches) else np.empty(points.shape)
 
 
-def _survey(patches: Patches, level: Level) -> tuple[Array, Array, Array]:
-    """The least and the greatest value at the corners, and how far the level is from linear."""
+def _range_and_bend(patches: Patches, level: Level) -> tuple[Array, Array, Array]:
+    """The least and the greatest value at the corners, and the bend.
+
+    The bend is how far the level is from linear: the largest |f((a + b)/2) - (f(a) + f(b))/2| over
+    the edges (a, b).
+    """
     pairs = reference.edges(patches.corners.shape[1])
     ends = _values(patches, level, patches.corners)
     middles = _values(patches, level, patches.corners[:, pairs].mean(axis=2))
@@ -35,19 +48,21 @@ def _survey(patches: Patches, level: Level) -> tuple[Array, Array, Array]:
 
 
 def _is_near(low: Array, high: Array, bend: Array, slack: float = 0.0) -> Array:
-    margin = 2 * bend + slack * (high - low)
+    """Whether the level may be 0 in a patch, or within `slack` of its widths from it."""
+    margin = _BEND_SAFETY * bend + slack * (high - low)
     return (low < margin) & (high > -margin)
 
 
 def _is_steep(low: Array, high: Array, bend: Array, reach: float) -> Array:
-    low, high = low - 2 * bend, high + 2 * bend
+    """Whether a ramp rises too fast for a plain rule, and comes within `reach` of 0."""
+    low, high = low - _BEND_SAFETY * bend, high + _BEND_SAFETY * bend
     return (high - low > _STEEP) & (high > -reach) & (low < reach)
 
 
 def near(grid: Grid, interfaces: Sequence[Level], ramps: Sequence[Ramp] = ()) -> Array:
     """Which of the own cells an interface may cross or lie within, or a peak may hide in."""
     tests: list[tuple[Level, Callable[..., Array]]] = [
-        *((level, partial(_is_near, slack=0.5)) for level in interfaces),
+        *((level, partial(_is_near, slack=_NEAR_CELL)) for level in interfaces),
         *((ramp.level, partial(_is_steep, reach=ramp.reach)) for ramp in ramps),
     ]
     found, corners = np.zeros(grid.count, bool), reference.vertices(grid.kind)
@@ -63,20 +78,22 @@ def near(grid: Grid, interfaces: Sequence[Level], ramps: Sequence[Ramp] = ()) ->
 
 def expose(patches: Patches, ramp: Ramp, budget: int) -> Patches:
     """Split where a steep ramp bends, and cut it into strips, so that its peak cannot be missed."""
-    done, free = patches[np.zeros(len(patches), bool)], budget // 5
+    done = patches[np.zeros(len(patches), bool)]
+    free_round = budget // _FREE_ROUND_DIVISOR
     while True:
-        low, high, bend = _survey(patches, ramp.level)
+        low, high, bend = _range_and_bend(patches, ramp.level)
         steep = _is_steep(low, high, bend, ramp.reach)
         done, patches = done + patches[~steep], patches[steep]
-        again = (bend[steep] > _STEEP / 4) & (patches.spans > 1e-11)
-        count = summed(patches.grid.comm, again.sum()) * patches.ways
+        again = (bend[steep] > _MAX_RAMP_BEND) & (patches.spans > _SMALLEST_PATCH)
+        count = summed(patches.grid.comm, again.sum()) * patches.child_count
         # Closing in on a point takes few patches at each size, and is always worth finishing.
-        budget -= count * (count > free)
+        if count > free_round:
+            budget -= count
         if count == 0 or budget < 0:
             break
         patches = patches[~again] + patches[again].split()
-    for rung in _RUNGS:
-        patches = _cut(patches, ramp.level, rung)
+    for height in _STRIP_LEVELS:
+        patches = _cut(patches, ramp.level, height)
     return done + patches
 
 
@@ -89,11 +106,12 @@ def follow(
     """
     comm, done = patches.grid.comm, patches[np.zeros(len(patches), bool)]
     while True:
-        low, high, bend = _survey(patches, level)
+        low, high, bend = _range_and_bend(patches, level)
         # How far a straight cut is from the interface, in cells.
-        misfit = _is_near(low, high, bend) * patches.spans * bend / (high - low + bend + 1e-300)
+        distance = patches.spans * bend / (high - low + bend + _TINY)
+        misfit = np.where(_is_near(low, high, bend), distance, 0)
         again = misfit > tolerance
-        count = summed(comm, again.sum()) * patches.ways
+        count = summed(comm, again.sum()) * patches.child_count
         budget -= count
         if count == 0 or budget < 0:
             break
@@ -103,8 +121,9 @@ def follow(
 
 
 def _cut(patches: Patches, level: Level, height: float = 0.0) -> Patches:
+    """Split each edge where the linear interpolant of `level` equals `height`."""
     values = _values(patches, level, patches.corners) - height
-    values = np.where(np.abs(values) < 1e-11 * np.ptp(values, axis=1, keepdims=True), 0, values)
+    values = np.where(np.abs(values) < _ON_CUT * np.ptp(values, axis=1, keepdims=True), 0, values)
     for i, j in reference.edges(values.shape[1]):
         crossed = np.sign(values[:, i]) * np.sign(values[:, j]) < 0
         own, part = values[crossed], patches[crossed]

@@ -21,6 +21,9 @@ from fracfem._parallel import Comm, largest, on_root
 from fracfem._space.measure import CARTESIAN, Measure
 from fracfem._types import Array
 
+_ROUNDING = 2e-15  # of a coordinate: about ten units in the last place
+_INDEX_MAP_TAG = 1100  # the MPI tag with which an IndexMap finds its neighbours; any will do
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -81,7 +84,7 @@ class Grid:
         nodes = self.nodes(slice(None))
         offsets = nodes - nodes[:, :, :1]
         bend = offsets - offsets[:, :, 1 : self.dimension + 1] @ self.element.points.T
-        return np.abs(bend).max(axis=(0, 2)) <= 2e-15 * np.abs(nodes).max(axis=(0, 2))
+        return np.abs(bend).max(axis=(0, 2)) <= _ROUNDING * np.abs(nodes).max(axis=(0, 2))
 
     @cached_property
     def bounds(self) -> Array:
@@ -123,7 +126,10 @@ class Grid:
 
 
 def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
-    """Spread the mesh that rank 0 makes over the ranks."""
+    """Spread the mesh that rank 0 makes over the ranks.
+
+    `partition` says why this does not call `dolfinx.mesh.create_mesh`.
+    """
 
     def cut() -> list[Any]:
         whole = _without_unused_zones(make())
@@ -137,7 +143,7 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
 
     def index_map(numbering: Numbering) -> Any:
         return dolfinx.common.IndexMap(
-            comm, numbering.owned, numbering.ghosts, numbering.owners, 1100
+            comm, numbering.owned, numbering.ghosts, numbering.owners, _INDEX_MAP_TAG
         )
 
     vertex_map = index_map(piece.vertices)
@@ -174,9 +180,10 @@ def adopt(domain: TaggedMesh) -> Grid:
     """Label a user's own mesh, which stays the same object."""
     mesh, topology = domain.mesh, domain.mesh.topology
     comm, dimension, x = mesh.comm, topology.dim, mesh.geometry.x
-    high, low = (np.array([largest(comm, sign * axis) for axis in x.T]) for sign in (1, -1))
+    high = np.array([largest(comm, axis) for axis in x.T])
+    low = np.array([-largest(comm, -axis) for axis in x.T])
     try:
-        height = flat_height(high + low, high[2]) if dimension == 2 else 0.0
+        height = flat_height(high - low, high[2]) if dimension == 2 else 0.0
     except InputError as error:
         raise InputError(f"domain: the mesh {error}") from None
     if mesh.geometry.dim != dimension:
@@ -218,7 +225,9 @@ def _tag_groups(comm: Comm, tags: Any, names: Mapping[str, int], key: str) -> di
 
 def _agree(comm: Comm, labels: Array, names: Names, keep_empty: bool) -> tuple[Array, Names]:
     """The same labels on all ranks."""
-    used = [names[label] for label in np.unique(labels)] + [frozenset[str]()] * keep_empty
+    used = [names[label] for label in np.unique(labels)]
+    if keep_empty:
+        used.append(frozenset())
     common = tuple(sorted({name for part in comm.allgather(used) for name in part}, key=sorted))
     index = np.array([common.index(name) if name in common else 0 for name in names], np.int32)
     return index[labels], common

@@ -14,9 +14,11 @@ from fracfem._parallel import Comm, from_root
 
 # Nothing tuned to this processor, as the nodes of a cluster may share the cache.
 _FLAGS = ["-O3", "-g0"]
+_TIMEOUT = 600  # seconds to wait for another process's compilation; high degrees can take minutes
 
 
 def _prepare(stack: ExitStack) -> Path:
+    """The cache folder, cleared of unfinished files and locked until `stack` closes."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracfem"
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -44,7 +46,7 @@ def compiled(comm: Comm, build: Callable[..., Any], /, *args: Any, **keywords: A
     """Call `dolfinx.fem.form` or the like with our cache."""
     with ExitStack() as stack:
         folder = from_root(comm, lambda: _prepare(stack))
-        options = {"cache_dir": folder, "timeout": 600, "cffi_extra_compile_args": _FLAGS}
+        options = {"cache_dir": folder, "timeout": _TIMEOUT, "cffi_extra_compile_args": _FLAGS}
         try:
             return build(*args, jit_options=options, **keywords)
         except Exception as error:

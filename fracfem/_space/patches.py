@@ -19,6 +19,16 @@ from fracfem._types import Array
 type Integrand = Callable[[Points], Array]
 
 _DEGREE = 7  # enough on small patches, whatever the degree of the elements
+_SMALL_PATCH = 0.1  # of a cell's width (empirical)
+# A patch is done if a cheaper rule agrees with the full one to allowed / _SCREENING_SAFETY. The
+# factor is empirical; it guards against the two agreeing by chance.
+_SCREENING_DEGREE = 4
+_SCREENING_SAFETY = 100
+_SMALLEST_PATCH = 1e-12  # relative to the coordinates; its points are still distinct numbers
+# Symmetry gives patches equal errors, and halving gives errors in simple ratios. Thresholds avoid
+# such values, or rounding, which depends on the ranks, would decide. The digits are arbitrary.
+_MARKED_FRACTION = 0.0123  # of the largest error: about 1%
+_EXPONENT_OFFSET = 0.01234
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,11 @@ class Patches:
 
     @property
     def spans(self) -> Array:
+        """Each patch's width, as a fraction of its cell's."""
         return np.ptp(self.corners, axis=1).max(axis=1)
 
     @property
-    def ways(self) -> int:
+    def child_count(self) -> int:
         """How many children a patch has."""
         return len(reference.children(self.corners.shape[1]))
 
@@ -53,12 +64,15 @@ class Patches:
         return Patches(self.grid, np.repeat(self.cells, len(children)), corners)
 
     def blocks(self, degree: int) -> Iterator[Points]:
-        small = self.spans < 0.1
+        small = self.spans < _SMALL_PATCH
         for part, own in ((self[~small], max(degree, _DEGREE)), (self[small], _DEGREE)):
             yield from in_simplices(self.grid, part.cells, part.corners, own)
 
-    def integrals(self, integrand: Integrand, wary: bool = False, degree: int = _DEGREE) -> Array:
-        blocks = in_simplices(self.grid, self.cells, self.corners, degree, wary)
+    def integrals(
+        self, integrand: Integrand, sample_corners: bool = False, degree: int = _DEGREE
+    ) -> Array:
+        """The integral over each patch."""
+        blocks = in_simplices(self.grid, self.cells, self.corners, degree, sample_corners)
         return np.concatenate([[], *((integrand(p) * p.weights).sum(axis=1) for p in blocks)])
 
 
@@ -78,49 +92,53 @@ def over_facets(grid: Grid, cells: Array, facets: Array) -> Patches:
 def worst(comm: Comm, scores: Array, least: float, count: int) -> Array:
     """Which scores are above `least` and among about the `count` highest of all ranks."""
     own = scores[scores > least]
-    top = np.concatenate(
-        comm.allgather(np.partition(own, -count - 1)[-count - 1 :] if len(own) > count else own)
-    )
-    if len(top) > count:  # a round threshold, so that rounding cannot separate equal scores
-        least = 2 ** np.ceil(np.log2(np.partition(top, -count - 1)[-count - 1]) + 0.01234)
+    if len(own) > count:
+        own = np.partition(own, -count - 1)[-count - 1 :]
+    top = np.concatenate(comm.allgather(own))
+    if len(top) > count:
+        # A power of 2 as the threshold, so that rounding cannot separate equal scores.
+        first_left_out = np.partition(top, -count - 1)[-count - 1]
+        least = 2 ** np.ceil(np.log2(first_left_out) + _EXPONENT_OFFSET)
     return scores > least
 
 
 def resolve(
-    patches: Patches, integrand: Integrand, allowed: float, budget: int, wary: bool
+    patches: Patches, integrand: Integrand, allowed: float, budget: int, sample_corners: bool
 ) -> tuple[Patches, float]:
     """Split the patches whose integrals change by more than `allowed`; give the error left.
 
-    Be `wary` if the integrand may jump at places that the patches were not cut along.
+    A patch's error is |Q(patch) - sum of Q(child)| for the rule Q. Each round splits those near the
+    largest error (maximum marking), until `budget` new patches are spent.
+
+    Set `sample_corners` if the integrand may jump at places that the patches were not cut along.
     """
-    comm, ways = patches.grid.comm, patches.ways
+    comm, child_count = patches.grid.comm, patches.child_count
 
     def changes(some: Patches) -> Array:
         with together(comm):
-            first = some.integrals(integrand, wary)
+            first = some.integrals(integrand, sample_corners)
             # Most patches are plainly done, as a cheap rule of lower degree shows.
-            errors = np.abs(first - some.integrals(integrand, degree=4))
-            doubtful = errors > allowed / 100
-            finer = some[doubtful].split().integrals(integrand).reshape(-1, ways).sum(axis=1)
-            errors[doubtful] = np.abs(finer - first[doubtful])
+            errors = np.abs(first - some.integrals(integrand, degree=_SCREENING_DEGREE))
+            unsettled = errors > allowed / _SCREENING_SAFETY
+            finer = some[unsettled].split().integrals(integrand).reshape(-1, child_count)
+            errors[unsettled] = np.abs(finer.sum(axis=1) - first[unsettled])
             return errors
 
     errors = changes(patches)
     # Points must stay apart in floating point, or one could land on a singularity.
     nodes = patches.grid.nodes(patches.cells)
-    finest = 1e-12 * np.maximum(
-        1, np.abs(nodes).max(axis=(0, 2)) / np.ptp(nodes, axis=2).max(axis=0)
-    )
+    distance_in_cells = np.abs(nodes).max(axis=(0, 2)) / np.ptp(nodes, axis=2).max(axis=0)
+    finest = _SMALLEST_PATCH * np.maximum(1, distance_in_cells)
     while budget > 0:
-        scores = errors * (patches.spans > finest)
+        scores = np.where(patches.spans > finest, errors, 0)
         # The worst few first: a singular point needs many levels, a jump many patches.
         peak = comm.allreduce(scores.max(initial=0), op=max)
-        chosen = worst(comm, scores, max(allowed, peak * 0.0123), budget // ways)
+        chosen = worst(comm, scores, max(allowed, peak * _MARKED_FRACTION), budget // child_count)
         count = summed(comm, chosen.sum())
         if count == 0:
             break
-        budget -= ways * count
+        budget -= child_count * count
         children = patches[chosen].split()
         patches, errors = patches[~chosen] + children, np.r_[errors[~chosen], changes(children)]
-        finest = np.r_[finest[~chosen], np.repeat(finest[chosen], ways)]
+        finest = np.r_[finest[~chosen], np.repeat(finest[chosen], child_count)]
     return patches, float(summed(comm, errors.sum()))

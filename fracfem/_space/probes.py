@@ -1,7 +1,6 @@
 """Point values as linear functionals."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fracfem._errors import InputError
 from fracfem._geometry import reference
@@ -10,15 +9,34 @@ from fracfem._space.points import Points
 from fracfem._space.space import Space
 from fracfem._types import Array
 
+# Of the distance from a cell's first node to its farthest, as a curved cell bulges past its nodes.
+_SEARCH_RADIUS = 1.3
+_FEW_PROBES = 8  # for so few, a scan of the cells' x is cheaper than a tree search for each cell
+# Newton's method is exact at once on an affine cell, and a second step removes the rounding.
+_NEWTON_STEPS_AFFINE, _NEWTON_STEPS_CURVED = 2, 15
+_FAR_OUTSIDE = 9.0  # the step, in cells, that stands for a singular Jacobian's
+
+# Digits typed in a file and the rounding of far coordinates both put points just outside.
+_TYPING_TOLERANCE = 1e-8  # of the domain's diameter
+_ROUNDING = 1e-14  # of a coordinate
+# In cells. A curved boundary only approximates the true one; the figures are empirical.
+_MISS_STRAIGHT, _MISS_CURVED = 1e-6, 5e-3
+_MISS_TIE = 1e-10  # smaller misses count as equal, so that rounding does not choose the cell
+
 
 def _candidates(grid: Grid, probes: Array) -> tuple[Array, Array]:
     """Pairs of a cell and a probe that may lie in it."""
+    from scipy.spatial import KDTree  # slow to import, and many solves have no probes
+
     nodes = grid.nodes(slice(None))
     first = nodes[:, :, 0].T
     spread = sum((axis - axis[:, :1]) ** 2 for axis in nodes)
-    radius = 1.3 * np.sqrt(np.max(np.transpose(spread).copy(), axis=0, initial=0))
-    box = [np.flatnonzero(np.abs(first[:, 0] - x) <= radius) for x in probes[:8, 0]]
-    near = np.unique(np.concatenate(box)) if len(probes) <= 8 else np.arange(grid.count)
+    radius = _SEARCH_RADIUS * np.sqrt(np.max(np.transpose(spread).copy(), axis=0, initial=0))
+    if len(probes) <= _FEW_PROBES:
+        slabs = [np.flatnonzero(np.abs(first[:, 0] - x) <= radius) for x in probes[:, 0]]
+        near = np.unique(np.concatenate(slabs))
+    else:
+        near = np.arange(grid.count)
     tree = KDTree(probes)
     near = near[tree.query(first[near])[0] <= radius[near]]
     found = tree.query_ball_point(first[near], radius[near])
@@ -28,13 +46,14 @@ def _candidates(grid: Grid, probes: Array) -> tuple[Array, Array]:
 def _pull_back(grid: Grid, cells: Array, x: Array) -> tuple[Array, Array]:
     """The nearest point of each reference cell, and by how much, in cells, it misses x.
 
+    Newton's method solves F(X) = x for the cell's map F, with each iterate put back in the cell.
     The test is made in reference coordinates, so it holds at every scale.
     """
     local = np.tile(reference.vertices(grid.kind).mean(axis=0), (len(cells), 1, 1))
-    for _ in range(2 if grid.affine else 15):
+    for _ in range(_NEWTON_STEPS_AFFINE if grid.affine else _NEWTON_STEPS_CURVED):
         points = Points(grid, cells, local)
         step = np.einsum("rac,ac->cr", points.inverse[..., 0], x.T - points.x[: grid.dimension])
-        target = local + np.nan_to_num(step[:, None], nan=9.0)
+        target = local + np.nan_to_num(step[:, None], nan=_FAR_OUTSIDE)
         local = np.clip(target, 0, 1)
         if grid.kind in reference.SIMPLEX.values():
             local /= np.maximum(1, local.sum(axis=2, keepdims=True))
@@ -47,14 +66,15 @@ def probe_functionals(space: Space, probes: Array, inside: Array | None) -> tupl
     `inside` says which probes are in the domain, where the mesh only approximates that.
     """
     grid = space.grid
-    off_plane = np.abs(probes[:, -1] - grid.height) * (probes.shape[1] > grid.dimension)
     cells, which = _candidates(grid, probes[:, : grid.dimension])
     local, miss = _pull_back(grid, cells, probes[which, : grid.dimension])
     nodes = grid.nodes(cells)
-    # Digits typed in a file and the rounding of far coordinates both put points just outside.
-    slack = 1e-8 * grid.diameter + 1e-14 * np.abs(nodes).max(axis=(0, 2), initial=0)
-    allowed = (1e-6 if grid.element.degree == 1 else 5e-3) + slack / np.ptp(nodes, axis=2).max(0)
-    miss = np.where((miss <= allowed) | (inside is not None), np.maximum(miss, 1e-10), np.inf)
+    typing_slack = _TYPING_TOLERANCE * grid.diameter
+    miss = np.maximum(miss, _MISS_TIE)
+    if inside is None:
+        slack = typing_slack + _ROUNDING * np.abs(nodes).max(axis=(0, 2), initial=0)
+        allowed = _MISS_STRAIGHT if grid.element.degree == 1 else _MISS_CURVED
+        miss = np.where(miss <= allowed + slack / np.ptp(nodes, axis=2).max(0), miss, np.inf)
     # A point on a slit belongs to the upper face, where theta = 0.
     ranking = np.c_[miss, -nodes[1].mean(axis=1)]
     order = np.lexsort((*ranking.T[::-1], which))
@@ -63,10 +83,14 @@ def probe_functionals(space: Space, probes: Array, inside: Array | None) -> tupl
     best[found], own[found] = order[first], ranking[order[first]]
     offers = np.array(space.comm.allgather(own))
     winners = np.lexsort((offers[..., 1], offers[..., 0]), axis=0)[0]
-    lost = np.isinf(offers[..., 0].min(axis=0)) | (off_plane > 1e-8 * grid.diameter)
-    lost |= False if inside is None else ~inside
-    if lost.any():
-        raise InputError(f"probes: {probes[lost.argmax()].tolist()} is outside the domain; move it")
+    outside = np.isinf(offers[..., 0].min(axis=0))
+    if probes.shape[1] > grid.dimension:
+        outside |= np.abs(probes[:, -1] - grid.height) > typing_slack
+    if inside is not None:
+        outside |= ~inside
+    if outside.any():
+        probe = probes[outside.argmax()].tolist()
+        raise InputError(f"probes: {probe} is outside the domain; move it")
     mine = np.flatnonzero(winners == space.comm.rank)
     cells, local = cells[best[mine]], local[best[mine]]
     weights = Points(grid, cells, local).table(space.element).ravel()
