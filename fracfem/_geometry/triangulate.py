@@ -96,7 +96,8 @@ def _set_sizes(
     formulas: dict[str, list[int]] = {}
     for corner in corners:
         floor = max(coarsening * corner_size(corner, h) / scale, _SMALLEST)
-        graded = f"{coarsening * h / scale:.9e} * (R / {corner.reach / scale:.9e})^{1 - 1 / corner.gamma:.9f}"
+        size, reach, power = coarsening * h / scale, corner.reach / scale, 1 - 1 / corner.gamma
+        graded = f"{size:.9e} * (R / {reach:.9e})^{power:.9f}"
         formula = f"max({floor:.9e}, min({graded}, {_CORNER_GROWTH} * R))"
         formulas.setdefault(formula, []).append(corner.vertex + 1)
     if outline.radius is None:  # cells grow gradually from short edges and narrow gaps
