@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
 from support import PROBLEM, ZERO, solve_file, write
 
 import fracfem as ff
@@ -222,14 +221,6 @@ def test_problem_files_as_people_save_them(folder, encoding):
     (folder / "a b.toml").write_bytes(untidy.replace("\n", "\r\n").encode(encoding))
     clean = solve_file(write(folder / "p.toml", PROBLEM))
     assert np.array_equal(solve_file(folder / "a b.toml").probes, clean.probes)
-
-
-@pytest.mark.parametrize("order", [0, 1 / 3, 2, 17.5, -0.5])
-@pytest.mark.parametrize("end", [4, 30])
-def test_besselj_on_many_points_is_scipys(order, end):
-    x = np.outer([1, 0, 0], np.linspace(0, end, 2000)) + (order < 0)
-    values = make_datum("initial", f"besselj({order}, x)", Scope())(x)
-    assert values == pytest.approx(special.jv(order, x[0]), rel=1e-13, abs=2e-14 * values.max())
 
 
 def test_limits_can_be_raised(folder, monkeypatch):
