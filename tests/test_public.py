@@ -17,13 +17,10 @@ from numpy.typing import NDArray
 import fracfem as ff
 from fracfem import _types, paper
 
-# Their signatures and docstrings are not yet held to the rules below.
-EXCLUDED = {"solve", "Model", "fit", "Krylov", "EachNode"}
-
 
 def public_objects():
     """Each public function and class, and each public method and property, by name."""
-    found = {name: getattr(ff, name) for name in ff.__all__ if name not in EXCLUDED}
+    found = {name: getattr(ff, name) for name in ff.__all__}
     for name, thing in list(found.items()):
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             for key, member in inspect.getmembers(thing):

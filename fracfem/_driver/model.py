@@ -2,9 +2,9 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
-from fracfem._data.datum import make_datum
+from fracfem._data.datum import FieldData, make_datum
 from fracfem._driver import meshing, request
 from fracfem._driver import tolerance as adaptive
 from fracfem._driver.evolution import Evolution
@@ -18,7 +18,7 @@ from fracfem._parallel import Comm, one_thread
 from fracfem._problem import Problem
 from fracfem._solution import Solution
 from fracfem._space.space import Space
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints, Times
 
 
 class Model:
@@ -64,16 +64,29 @@ class Model:
             self._problem, self._evolution = problem, Evolution(system, problem._equation, settings)
 
     def solve(
-        self, times: Any, *, probes: Any = (), exact: Any = None, alpha: float | None = None
+        self,
+        times: Times,
+        *,
+        probes: ProbePoints = (),
+        exact: FieldData | None = None,
+        alpha: float | None = None,
     ) -> Solution:
         """Solve on this model's mesh.
 
         Args:
-            times: As for `fracfem.solve`, like `probes` and `exact`.
+            times: A list in any order, or a table with "from", "to", "count" and "spacing".
+            probes: The points at which to report u.
+            exact: A known solution, against which errors are reported.
             alpha: Replaces the problem's order for this solve.
 
         Returns:
             The solution at the times, in their order.
+
+        Example:
+            >>> from fracfem.paper import example2
+            >>> problem, exact = example2()
+            >>> print(ff.Model(problem, h=0.2).solve([0.1, 1], exact=exact).error_l2 < 0.01)
+            [ True  True]
         """
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
         times, system = _checked(problem, times, exact), self._evolution.system
@@ -85,10 +98,10 @@ class Model:
 
 def solve(
     problem: Problem,
-    times: Any,
+    times: Times,
     *,
-    probes: Any = (),
-    exact: Any = None,
+    probes: ProbePoints = (),
+    exact: FieldData | None = None,
     tolerance: float | None = None,
     **options: Unpack[Options],
 ) -> Solution:
@@ -122,7 +135,7 @@ def solve(
     return _announced(replace(solution, error_estimate=best.estimate, tolerance_met=best.met))
 
 
-def _checked(problem: Problem, times: Any, exact: Any) -> Array:
+def _checked(problem: Problem, times: Times, exact: FieldData | None) -> Array:
     if exact is not None:  # a slip here should not cost a solve
         make_datum("exact", exact, problem._scope, in_time=True)
     return request.make_times(times)

@@ -4,27 +4,28 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack, cast
 
 import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
 
 from fracfem import _checks
+from fracfem._data.datum import FieldData
 from fracfem._driver import meshing
 from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.model import Model
 from fracfem._driver.report import solution_of
-from fracfem._driver.request import ACCURACY
+from fracfem._driver.request import ACCURACY, Options
 from fracfem._driver.system import System
 from fracfem._driver.tolerance import adapt
 from fracfem._errors import AccuracyWarning, InputError
 from fracfem._fit.forward import Forward
-from fracfem._fit.measurements import Measurements, read_measurements
+from fracfem._fit.measurements import MeasuredData, Measurements, read_measurements
 from fracfem._fit.result import Fit, statistics
 from fracfem._fit.unknowns import Unknown, changed, choose_unknowns
 from fracfem._parallel import from_root, one_thread
 from fracfem._problem import Problem
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints, Times
 
 _log = logging.getLogger("fracfem")
 
@@ -45,24 +46,48 @@ _AT_BOUND = 1e-5  # in the coordinates
 _TIED = 0.9999  # a correlation at which fixing one parameter would shrink the other's error 70-fold
 
 
+class FitOptions(Options, total=False):
+    """`times` and `exact` are let through, so that a problem file's options can be passed."""
+
+    times: Times
+    exact: FieldData | None
+
+
 def fit(
     problem: Problem,
-    data: Any,
+    data: MeasuredData,
     vary: Sequence[str] | str,
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    probes: Any = (),
+    probes: ProbePoints = (),
     tolerance: float | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Fit:
-    """Fit the parameters named in `vary`, starting from the problem's values.
+    """Fit parameters to measurements by least squares.
 
-    `data` is a CSV file or a mapping with `t` and any of `total`, `probe1`, ..., `flux:NAME`,
-    and optionally `weight` or `sigma:COLUMN`; NaN is a missing value. `vary` may name `alpha`,
-    `diffusivity`, `reaction`, `tempering`, `weight1`, `alpha1`, ... of the terms, and anything in
-    `parameters`. The other options are those of `solve`; `times` and `exact` are not used.
+    Args:
+        problem: Gives the starting values.
+        data: A CSV file or a mapping, with `t` and any of `total`, `probe1`, ..., `flux:NAME`,
+            and optionally `weight` or `sigma:COLUMN`. NaN is a missing value.
+        vary: Any of `alpha`, `diffusivity`, `reaction`, `tempering`, the terms' `weight1`,
+            `alpha1`, ..., and the names in `parameters`.
+        bounds: The lowest and highest value, by name.
+        probes: The points of the columns `probe1`, `probe2`, ...
+        tolerance: As for `solve`.
+        **options: Those of `Model`. `times` and `exact` are not used.
+
+    Returns:
+        The parameters with their standard errors, and the solution that they give.
+
+    Example:
+        >>> inflow = {"default": ff.Neumann("q")}
+        >>> problem = ff.Problem(ff.lshape(), alpha=1, parameters={"q": 1}, boundary=inflow)
+        >>> result = ff.fit(problem, {"t": [1, 2, 3], "total": [4.1, 7.9, 12]}, "q", h=0.5)
+        >>> round(result.parameters["q"], 2)
+        0.5
     """
-    options = {key: value for key, value in options.items() if key not in ("times", "exact")}
+    options.pop("times", None)
+    options.pop("exact", None)
     comm = meshing.communicator(problem, options.get("comm"))
     unknowns = choose_unknowns(problem, vary, bounds)
     count = len(probes) if _checks.is_list(probes) else 0
@@ -73,7 +98,7 @@ def fit(
     start = np.array([u.coordinate(u.start) for u in unknowns])
     with one_thread():
         if tolerance is None:
-            evolution = Model(problem, **options)._evolution
+            evolution = Model(problem, **cast(Options, options))._evolution
             result = _Fitter(problem, evolution, unknowns, measured, probes).run(start)
         else:
             result = _fit_to_tolerance(problem, unknowns, measured, probes, tolerance, options)
