@@ -15,10 +15,14 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+from petsc4py import PETSc
 from scipy.optimize import elementwise  # SciPy 1.15 or later
+from scipy.sparse import csr_array
 
 import fracfem as ff
+from fracfem import paper
 from fracfem._data import landmarks
+from fracfem._driver.system import System
 from fracfem._geometry import generate, refine
 from fracfem._geometry.cells import Cells
 from fracfem._space.grid import distribute
@@ -143,7 +147,42 @@ def local_refinement() -> None:
     row(task, seconds(ours), "refine", seconds(theirs), "{:,} and {:,} cells".format(*counts))
 
 
+@cache
+def system() -> System:
+    return ff.Model(paper.example2()[0], h=2**-7, grading=3, comm=COMM)._evolution.system
+
+
+def as_petsc(matrix: csr_array) -> PETSc.Mat:
+    csr = matrix.indptr, matrix.indices, matrix.data.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=COMM)
+
+
+def products() -> None:
+    """fracfem keeps real matrices in SciPy; PETSc's are complex in a complex build."""
+    matrix = system().whole.gram
+    theirs, x = as_petsc(matrix), np.ones(matrix.shape[1])
+    source, target = theirs.createVecs()
+
+    def multiply() -> np.ndarray:
+        source.array[:] = x
+        theirs.mult(source, target)
+        return target.array_r.real.copy()
+
+    task = f"a real product with {len(x):,} unknowns"
+    row(task, seconds(lambda: matrix @ x), "Mat.mult", seconds(multiply), "SciPy's")
+
+
+def submatrices() -> None:
+    matrix, free = system().whole.gram, system().free
+    theirs = as_petsc(matrix)
+    kept = PETSc.IS().createGeneral(np.flatnonzero(free).astype(PETSc.IntType), COMM)
+    times = seconds(lambda: matrix[free][:, free]), seconds(lambda: theirs.createSubMatrix(kept))
+    row("the submatrix of the free unknowns", times[0], "createSubMatrix", times[1], "SciPy's")
+
+
 COMPARISONS = [
+    products,
+    submatrices,
     smooth_roots,
     jumps,
     plateaus,

@@ -1,7 +1,7 @@
 """The operator family A(z) = sum of theta_i(z) A_i, with fixed real matrices A_i.
 
-The matrices are SciPy's and not PETSc's, because a complex PETSc has no real ones. Its products
-and submatrices would take twice the memory and more time; see benchmarks/by_hand.py.
+The matrices are SciPy's and not PETSc's, because a complex PETSc has no real ones. They would
+take twice the memory, and their products twice the time; see benchmarks/by_hand.py.
 """
 
 from collections.abc import Callable
