@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import baselines
 import numpy as np
-import rivals
 import work
 import worker
 
@@ -46,7 +46,7 @@ own, _ = seconds(lambda: ff.solve(lshape, [0.01, 1], tolerance=1e-8))
 asked = {"who": "floor", "job": "one"}
 setting = worker.setting_of(asked, 1.68 / 256)
 with one_thread():
-    theirs, _ = seconds(lambda: rivals.floor(setting, asked))
+    theirs, _ = seconds(lambda: baselines.floor(setting, asked))
 line("L-shape to 1e-8", own, f"a Poisson solve, {asked['dofs']:,} unknowns", theirs, "10")
 
 times, options = np.geomspace(1e-3, 1, 40), {"h": 0.0074}

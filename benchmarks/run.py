@@ -1,4 +1,4 @@
-"""`make bench`: times fracfem and its rivals, and writes the tables of docs/performance.md."""
+"""`make bench`: times fracfem and its baselines, and writes the tables of docs/performance.md."""
 
 import argparse
 import json
@@ -34,7 +34,7 @@ def time_of(who: str, job: str, h: float, cores: int = 1, **options: Any) -> Tim
     if who == "ngsolve":
         asked["arrays"] = str(args.out / "mesh.npz")
         time_of("export", job, h, arrays=asked["arrays"])
-        command = [NGSOLVE, HERE / "rival_ngsolve.py"]
+        command = [NGSOLVE, HERE / "baseline_ngsolve.py"]
     # A second core serves as a rank or as NGSolve's thread; BLAS threads did not help anyone.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
@@ -59,7 +59,7 @@ def truth(job: str, h: float) -> Timing:
 
 
 def fewest_nodes(job: str, start: int) -> int:
-    """The smallest M, from `start`, with which the contour rivals reach 1e-8."""
+    """The smallest M, from `start`, with which the contour baselines reach 1e-8."""
     h = 0.125 if work.JOBS[job].box else 2**-4
     exact = truth(job, h)
     return next(

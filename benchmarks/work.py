@@ -1,4 +1,4 @@
-"""The jobs that fracfem and its rivals are timed on. Only NumPy is needed here."""
+"""The jobs that fracfem and its baselines are timed on. Only NumPy is needed here."""
 
 import json
 import resource

@@ -9,8 +9,8 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import baselines
 import numpy as np
-import rivals
 import work
 from dolfinx import fem
 
@@ -50,7 +50,7 @@ def own(asked: dict[str, Any], h: float) -> Callable[[], Any]:
     return run
 
 
-def setting_of(asked: dict[str, Any], h: float) -> rivals.Setting:
+def setting_of(asked: dict[str, Any], h: float) -> baselines.Setting:
     problem, options, probes = problem_of(work.JOBS[asked["job"]])
     model = ff.Model(problem, h=h, **options)
     system, start = model._evolution.system, model.solve([0]).function(0)
@@ -70,7 +70,7 @@ def setting_of(asked: dict[str, Any], h: float) -> rivals.Setting:
     # The best options for a solver that knows nothing of the mesh's coarser cells.
     factorisations = asked.get("steps", 1) if asked["who"] == "l1" else 1
     cholesky = factorisation(replace(system.family.layout, clusters=None), factorisations)
-    return rivals.Setting(
+    return baselines.Setting(
         grid.mesh, facets[fixed], initial, lambda u: observe(u[None])[0], cholesky
     )
 
@@ -86,9 +86,9 @@ def prepare(asked: dict[str, Any], h: float) -> Callable[[], Any]:
             .size_global
         )
     if who == "plain-mesh":
-        return lambda: rivals.plain_mesh(h).geometry.index_map().size_global
+        return lambda: baselines.plain_mesh(h).geometry.index_map().size_global
     setting = setting_of(asked, h)
-    return list if who == "export" else partial(getattr(rivals, who), setting, asked)
+    return list if who == "export" else partial(getattr(baselines, who), setting, asked)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The rivals that are written in FEniCSx. Each gives the total and the probes at the job's times.
+"""The baselines that are written in FEniCSx. Each gives the total and the probes at the job's times.
 
 All get the L2 projection of the initial data ready made, which fracfem has to integrate itself.
 """
