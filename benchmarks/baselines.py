@@ -1,4 +1,4 @@
-"""The baselines that are written in FEniCSx. Each gives the total and the probes at the job's times.
+"""The baselines in FEniCSx. Each gives the total and the probes at the times of its job.
 
 All get the L2 projection of the initial data ready made, which fracfem has to integrate itself.
 """

@@ -195,7 +195,8 @@ class _Fitter:
     def _least_squares(self, coordinates: Array, precision: float) -> OptimizeResult:
         return least_squares(
             self._residuals, coordinates, self._jacobian, self._bounds,
-            xtol=precision, ftol=precision / 10, gtol=_FLAT, max_nfev=_EVALUATIONS * len(coordinates),
+            xtol=precision, ftol=precision / 10, gtol=_FLAT,
+            max_nfev=_EVALUATIONS * len(coordinates),
         )  # fmt: skip
 
     def _approach(self, coordinates: Array) -> Array:
