@@ -14,6 +14,9 @@ from fracfem._parallel import Comm, from_root
 
 # Nothing tuned to this processor, as the nodes of a cluster may share the cache.
 _FLAGS = ["-O3", "-g0"]
+# FFCx rounds basis values that are this near to 0 or 1, and merges tables that are this alike.
+# Its own 1e-6 would cost 3e-9 on curved tetrahedra.
+_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-12}
 _TIMEOUT = 600  # seconds to wait for another process's compilation; high degrees can take minutes
 
 
@@ -48,7 +51,9 @@ def compiled(comm: Comm, build: Callable[..., Any], /, *args: Any, **keywords: A
         folder = from_root(comm, lambda: _prepare(stack))
         options = {"cache_dir": folder, "timeout": _TIMEOUT, "cffi_extra_compile_args": _FLAGS}
         try:
-            return build(*args, jit_options=options, **keywords)
+            return build(
+                *args, jit_options=options, form_compiler_options=dict(_TABLES), **keywords
+            )
         except Exception as error:
             compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
             headers = Path(sysconfig.get_path("include"), "Python.h")
