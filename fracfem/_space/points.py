@@ -18,7 +18,7 @@ from fracfem._types import Array
 _BLOCK = 50_000  # points; their arrays then stay in the processor's cache
 _INSIDE = 1e-3  # of the way to the centre: near a corner, but not on a jump that passes through it
 _CORNER_WEIGHT = 1 / 50  # of the cell: enough to show a jump, and the other weights stay positive
-_ON_FACET, _ON_AXIS = 1e-13, 1e-12  # smaller shape functions, and angles, are rounding
+_ON_FACET, _ON_AXIS = 1e-12, 1e-12  # smaller shape functions, and angles, are rounding
 
 
 def inner_corners(kind: str) -> Array:
@@ -60,6 +60,8 @@ class Points:
         """Basis functions, or their derivatives, as [derivative, (cell,) point, function]."""
         flat = np.ascontiguousarray(self.local.reshape(-1, self.local.shape[-1]))
         table = element.tabulate(derivatives, flat)[derivatives:, :, :, 0]
+        if self.on_facets and not derivatives:  # a huge Robin coefficient would show the rounding
+            table[np.abs(table) < _ON_FACET] = 0
         return table.reshape(len(table), *self.local.shape[:-1], element.dim)
 
     @staticmethod
