@@ -9,11 +9,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
+from fracfem._algebra.differences import DifferenceForm
 from fracfem._algebra.layout import Layout, apply_extended
 from fracfem._parallel import summed
 from fracfem._types import Array
+
+_EPSILON = np.finfo(float).eps
+_HARMLESS = 1e-9  # a relative error in the lowest eigenvalue that plain products may cause
+_SAFE_DIAGONAL = 4 * _EPSILON  # added to the stiffness, so that rounding leaves no zero pivot
+_MOST_PIECES = 200  # each takes a vector of the basis; further ones are counted as one
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,7 @@ class Operator:
     symmetric: bool = True  # and then also positive semidefinite
     shifted: bool = False  # whether theta_i depends on z, as that of a mass matrix does
     has_null_space: bool = False  # whether A_i and its transpose send the null space to zero
+    row_sums: Array | None = None  # the exact ones, of a symmetric stiffness matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +65,11 @@ class OperatorFamily:
     @cached_property
     def null_space(self) -> Array:
         """[piece, unknown]."""
-        count = self.layout.comm.allreduce(int(self.pieces.max(initial=-1)), op=max) + 1
-        return (self.pieces == np.arange(count)[:, None]).astype(float)
+        count = min(self._piece_count(), _MOST_PIECES)
+        return (np.minimum(self.pieces, count - 1) == np.arange(count)[:, None]).astype(float)
+
+    def _piece_count(self) -> int:
+        return self.layout.comm.allreduce(int(self.pieces.max(initial=-1)), op=max) + 1
 
     @cached_property
     def diagonals(self) -> Array:
@@ -76,15 +86,39 @@ class OperatorFamily:
         own = max(operator.matrix.nnz for operator in self.operators)
         return int(summed(self.layout.comm, own))
 
+    @cached_property
+    def rounding(self) -> float:
+        """How far rounding in the stiffness matrices can move a low eigenvalue."""
+        sums = self.diagonals[self.has_null_space].sum(), self.gram_diagonal.sum()
+        stiffness, volume = summed(self.layout.comm, sums)
+        return _EPSILON * stiffness / volume if volume else 0.0
+
+    @property
+    def ill_conditioned(self) -> bool:
+        """Whether products take the difference form, and factorisations are only approximate."""
+        return self.rounding > _HARMLESS * self.lowest
+
+    @cached_property
+    def _factors(self) -> list[csr_array | DifferenceForm]:
+        return [
+            DifferenceForm(operator.matrix, operator.row_sums)
+            if operator.row_sums is not None and self.ill_conditioned
+            else operator.matrix
+            for operator in self.operators
+        ]
+
     def matrix(self, theta: Array) -> csr_array:
         """A(z) itself, for a linear solver."""
         terms = [c * operator.matrix for c, operator in zip(theta, self.operators)]
+        if self.ill_conditioned:
+            diagonal = _SAFE_DIAGONAL * np.where(self.has_null_space, theta, 0) @ self.diagonals
+            terms.append(diags_array(diagonal, shape=terms[0].shape, format="csr"))
         return sum(terms[1:], terms[0])
 
     def products(self, rows: Array) -> Array:
         """[operator, vector, unknown]: each A_i times each real vector."""
         extended = self.layout.extended(rows)
-        return np.array([apply_extended(operator.matrix, extended) for operator in self.operators])
+        return np.array([apply_extended(A, extended) for A in self._factors])
 
     def apply(self, theta: Array, rows: Array) -> Array:
         """The sum of theta_i A_i times each vector; both may be complex."""
@@ -92,18 +126,29 @@ class OperatorFamily:
             return self.apply(theta, rows.real) + 1j * self.apply(theta, rows.imag)
         extended = self.layout.extended(rows)
         result = np.zeros(rows.shape, np.result_type(theta, float))
-        for c, operator in zip(theta, self.operators):
+        for c, A in zip(theta, self._factors):
             if c != 0:
-                result += c * apply_extended(operator.matrix, extended)
+                result += c * apply_extended(A, extended)
         return result
 
     def mapped(
-        self, layout: Layout, change: Callable[[csr_array], csr_array], pieces: Array
+        self,
+        layout: Layout,
+        change: Callable[[csr_array], csr_array],
+        row_sums: Callable[[csr_array, Array], Array],
+        pieces: Array,
     ) -> "OperatorFamily":
-        """The family on another layout, to which `change` takes each matrix."""
+        """The family on another layout, to which the functions take matrices and row sums."""
         matrices = {id(m): m for m in (self.gram, *(op.matrix for op in self.operators))}
         changed = {key: change(matrix) for key, matrix in matrices.items()}
-        operators = tuple(replace(op, matrix=changed[id(op.matrix)]) for op in self.operators)
+        operators = tuple(
+            replace(
+                op,
+                matrix=changed[id(op.matrix)],
+                row_sums=None if op.row_sums is None else row_sums(op.matrix, op.row_sums),
+            )
+            for op in self.operators
+        )
         return OperatorFamily(layout, operators, changed[id(self.gram)], pieces, self.lowest)
 
     def restricted(self, kept: Array) -> "OperatorFamily":
@@ -111,6 +156,12 @@ class OperatorFamily:
         if not summed(self.layout.comm, np.count_nonzero(~kept)):
             return self
         layout, columns = self.layout.restricted(kept)
-        whole = summed(layout.comm, self.null_space @ ~kept) == 0
+        lost = np.bincount(self.pieces[~kept] + 1, minlength=self._piece_count() + 1)[1:]
+        whole = summed(layout.comm, lost) == 0
         renumbered = np.r_[np.where(whole, np.cumsum(whole) - 1, -1), -1]
-        return self.mapped(layout, lambda A: A[kept][:, columns], renumbered[self.pieces[kept]])
+        return self.mapped(
+            layout,
+            lambda A: A[kept][:, columns],
+            lambda A, sums: (sums - A @ (~columns).astype(float))[kept],
+            renumbered[self.pieces[kept]],
+        )

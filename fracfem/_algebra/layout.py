@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 from scipy.sparse import csr_array
 
+from fracfem._algebra.differences import DifferenceForm
 from fracfem._parallel import Comm, summed
 from fracfem._types import Array
 
@@ -82,7 +83,7 @@ class Layout:
         return Layout(self.comm, size, ghosts[ghosts >= 0], self.dimension, clusters), numbers >= 0
 
 
-def apply_extended(matrix: csr_array, rows: Array) -> Array:
+def apply_extended(matrix: csr_array | DifferenceForm, rows: Array) -> Array:
     """The matrix times each of the vectors, which have their ghost entries already."""
     # One vector at a time: SciPy's product with a few at once is slower.
     return np.reshape([matrix @ row for row in rows], (len(rows), matrix.shape[0]))

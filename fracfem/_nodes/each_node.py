@@ -11,10 +11,11 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear.interface import LinearSolver
+from fracfem._nodes import refinement
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.groups import Groups
 from fracfem._nodes.interface import Expansion, Request
-from fracfem._parallel import closing_together, raise_on_all
+from fracfem._parallel import closing_together, largest, raise_on_all
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -42,15 +43,16 @@ class EachNodeSolver:
         # The solutions span few directions, so they are stored as coordinates in a basis.
         basis = self._empty_basis(request.theta)
         needed = request.importance.max(axis=0) > 0
-        found = {}
-        for node, solutions in self._solutions(request, needed):
+        found, worst = {}, 0.0
+        for node, solutions, error in self._solutions(request, needed):
+            worst = max(worst, error)
             for load, x in zip(np.flatnonzero(needed[node]), solutions):
                 found[node, load] = [1, 1j] @ basis.add(np.array([x.real, x.imag]))
         self.factorisations += int(needed.any(axis=1).sum())
         coordinates = np.zeros((*needed.shape, len(basis)), complex)
         for (node, load), own in found.items():
             coordinates[node, load, : len(own)] = own
-        return Expansion(basis.vectors, coordinates)
+        return Expansion(basis.vectors, coordinates, worst if worst > request.accuracy else 0.0)
 
     def _empty_basis(self, theta: Array) -> Basis:
         """Orthonormal in the energy of the symmetric operators, at the smallest shift."""
@@ -67,8 +69,8 @@ class EachNodeSolver:
         fitting = layout.comm.bcast(int(room / (factor * self._family.entries**power + 1)))
         return min(self._groups or max(fitting, 1), layout.comm.size)
 
-    def _solutions(self, request: Request, needed: Array) -> Iterator[tuple[int, Array]]:
-        """Each node with its solutions [needed load, unknown], on the world's ranks."""
+    def _solutions(self, request: Request, needed: Array) -> Iterator[tuple[int, Array, float]]:
+        """Each node with its solutions [needed load, unknown] on the world's ranks, and error."""
         world, count = self._family.layout, len(request.theta)
         with closing_together(Groups(world, self._group_count())) as groups:
             family = groups.copy(self._family)
@@ -76,31 +78,29 @@ class EachNodeSolver:
             with closing_together(self._linear_solver(family.layout)) as linear:
                 for first in range(0, count, groups.count):
                     _log.info("solving at node %d of %d", first + 1, count)
-                    node, failure = first + groups.index, None
+                    node, failure, error = first + groups.index, None, 0.0
                     x = np.empty((0, family.layout.size), complex)
                     # The solve communicates, so only what its whole group raises can be caught
                     # and shared. Any other error must end the job, or the group would wait.
                     try:
                         if node < count and needed[node].any():
                             theta, b = request.theta[node], loads.at(node)[needed[node]]
-                            x = _solve_at(family, linear, theta, b, request.accuracy)
-                    except SolverError as error:
-                        failure = error
+                            x, error = _solve_at(family, linear, theta, b, request.accuracy)
+                    except SolverError as raised:
+                        failure = raised
                     raise_on_all(world.comm, failure)
-                    yield from enumerate(groups.collect(x)[: count - first], first)
+                    error = largest(world.comm, error)
+                    for node, part in enumerate(groups.collect(x)[: count - first], first):
+                        yield node, part, error
 
 
 def _solve_at(
     family: OperatorFamily, linear: LinearSolver, theta: Array, b: Array, accuracy: float
-) -> Array:
-    """Solve A(z) x = b, and then correct x by Galerkin's method in the null space.
-
-    At a tiny shift, rounding in the stiffness matrix would otherwise change the mass.
-    """
+) -> tuple[Array, float]:
+    """The solutions of A(z) x = b, and the relative error that rounding has left."""
     linear.set_matrix(family.matrix(theta))
-    x = linear.solve(b, accuracy)
-    if len(null_space := family.null_space):
-        dot, others = family.layout.dot, np.where(family.has_null_space, 0, theta)
-        diagonal = dot(family.apply(others, null_space.sum(axis=0)[None]), null_space)
-        x += (dot(b - family.apply(others, x), null_space) / diagonal) @ null_space
-    return x
+    x, error = refinement.in_null_space(family, theta, b, linear.solve(b, accuracy)), 0.0
+    for k in range(len(b) if family.ill_conditioned else 0):
+        x[k], own = refinement.refined(family, linear, theta, b[k], x[k], accuracy)
+        error = max(error, own)
+    return x, error

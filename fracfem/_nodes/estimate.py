@@ -42,10 +42,8 @@ class Task:
     def load_sizes(self) -> Array:
         """[node, load]: low guesses at the loads' L2 norms, which tiny cells cannot inflate."""
         form, loads = self.form, self.request.loads
-        diffusion = np.where(self.family.has_null_space, form.stiffness, 0)
-        scaled = loads.vectors / np.sqrt(
-            (form.mass + diffusion / form.lowest) @ self.family.diagonals
-        )
+        diagonal = (form.mass + form.stiffness / form.lowest) @ self.family.diagonals
+        scaled = loads.vectors / np.sqrt(diagonal)
         sizes = np.sqrt(summed(self.family.layout.comm, np.einsum("pi,pi->p", scaled, scaled)))
         return loads.combined(sizes[:, None], np.abs(loads.phi))[:, :, 0]
 

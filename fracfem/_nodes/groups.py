@@ -63,4 +63,6 @@ class Groups:
 
         clusters = None if old.clusters is None else self.spread(old.clusters)
         layout = Layout(self.comm, size, ghosts, old.dimension, clusters)
-        return family.mapped(layout, spread_matrix, self.spread(family.pieces))
+        return family.mapped(
+            layout, spread_matrix, lambda _, sums: self.spread(sums), self.spread(family.pieces)
+        )

@@ -37,6 +37,7 @@ class Expansion:
 
     basis: Array
     coordinates: Array
+    error: float = 0.0  # the estimated relative error, if rounding kept it above the accuracy
     warnings: tuple[str, ...] = ()
 
 

@@ -34,7 +34,9 @@ _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
 _CERTAIN = 1e-3  # random phases do not cancel this far by chance, so no step need confirm it
-_ROUNDING = 1e-10  # a relative error that stagnates below this has met rounding
+# An estimate that stagnates below this has met rounding. So it has below the relative energy of
+# the rounding errors in a vector, times the second factor for the estimate's own caution.
+_ROUNDING, _ROUNDING_MARGIN = 1e-10, 1e3
 
 # Costs, in steps. A new pole takes some steps to get going, besides its factorisation, which is
 # cheap beside the work in Python below so many unknowns.
@@ -57,6 +59,7 @@ class KrylovSolver:
         self._family, self._linear, self._max_vectors = family, linear, max_vectors
         self._basis: Basis | None = None
         self._pole: Array | None = None  # theta of the matrix that the linear solver holds
+        self._stalled_at = 0.0  # the relative error of the latest request, if above its accuracy
         self.factorisations = 0
 
     def release(self) -> None:
@@ -72,10 +75,16 @@ class KrylovSolver:
             used = np.abs(form.shifts[request.importance.max(axis=(0, 2)) > 0]) + form.lowest
             middle = np.sqrt(used.min() * np.median(used)) if len(used) else form.lowest
             self._basis = Basis(self._family, form.theta(middle))
-        if request.reuse is not Reuse.ONLY:
-            self._converge(Task(self._family, request, form), self._basis)
-        solution = GalerkinSolution(self._family, self._basis, form, request.loads)
-        return Expansion(self._basis.vectors, solution.coordinates(solution.amplitudes))
+        self._stalled_at = 0.0
+        try:
+            if request.reuse is not Reuse.ONLY:
+                self._converge(Task(self._family, request, form), self._basis)
+            solution = GalerkinSolution(self._family, self._basis, form, request.loads)
+        except np.linalg.LinAlgError:  # of the small matrices, which all ranks have alike
+            self._basis = None
+            raise NotConverged("rounding spoilt the Krylov space") from None
+        coordinates = solution.coordinates(solution.amplitudes)
+        return Expansion(self._basis.vectors, coordinates, self._stalled_at)
 
     def _converge(self, task: Task, basis: Basis) -> None:
         """Serve the nodes pole by pole, from the smallest shifts up."""
@@ -160,8 +169,13 @@ class KrylovSolver:
             if budget is not None and monitor.needs_more_than(budget):
                 return False
         error = estimate * task.request.accuracy
-        if error < _ROUNDING or budget is not None:
-            return error < _ROUNDING
+        noise = np.sqrt(np.finfo(float).eps * self._family.rounding / self._family.lowest)
+        if error < max(_ROUNDING, _ROUNDING_MARGIN * noise):
+            if basis is self._basis:
+                self._stalled_at = max(self._stalled_at, monitor.best() * task.request.accuracy)
+            return True
+        if budget is not None:
+            return False
         raise NotConverged(
             f"the Krylov space stopped at {size} vectors with an estimated error of {error:.0e}"
         )

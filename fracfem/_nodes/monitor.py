@@ -24,6 +24,10 @@ class Monitor:
     def record(self, estimate: float) -> None:
         self._estimates.append(estimate)
 
+    def best(self) -> float:
+        """A larger space is no worse, so the lowest estimate stands."""
+        return min(self._estimates)
+
     def stagnated(self) -> bool:
         window = _ROUNDS * self._period + _EXTRA_STEPS
         earlier, latest = self._estimates[:-window], self._estimates[-window:]
