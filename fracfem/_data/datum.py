@@ -111,6 +111,7 @@ class Datum:
     source: Any  # a Node, a callable, or a UFL expression that the space layer evaluates
     in_time: bool = False
     switches: tuple[float, ...] = ()
+    offset: float = 0.0  # is subtracted from the values
 
     @property
     def on_mesh(self) -> bool:
@@ -143,7 +144,7 @@ class Datum:
             if self.in_time:
                 place += f", t = {t:.6g}"
             raise _not_finite(self.key, self.source, coordinates(point, t), place)
-        return values
+        return values - self.offset if self.offset else values
 
     def interfaces(self) -> list[Level]:
         """Functions of x across whose zeros the datum jumps or has a kink, innermost first."""
@@ -165,8 +166,8 @@ class Datum:
     def at(self, t: float) -> "Datum":
         """A datum that varies in time, held still."""
         if isinstance(self.source, Node):
-            return Datum(self.key, self.source.fixed({"t"}, lambda _: t))
-        return Datum(self.key, lambda x: self.source(x, t))
+            return Datum(self.key, self.source.fixed({"t"}, lambda _: t), offset=self.offset)
+        return Datum(self.key, lambda x: self.source(x, t), offset=self.offset)
 
     def landmarks(self, end: float, places: Array) -> Array:
         """The times at which the datum switches or peaks, everywhere or as it passes a place."""
@@ -188,6 +189,7 @@ class Signal:
     source: Any  # a Node or a callable
     switches: tuple[float, ...] = ()
     variable: str = "t"
+    offset: float = 0.0  # is subtracted from the values
 
     def __call__(self, t: Array) -> Array:
         if isinstance(self.source, Node):
@@ -198,7 +200,7 @@ class Signal:
         if not np.isfinite(values).all():
             at = t[~np.isfinite(values)].max()
             raise _not_finite(self.key, self.source, lambda _: at, f"{self.variable} = {at:.6g}")
-        return values
+        return values - self.offset
 
     def landmarks(self, end: float) -> Array:
         if isinstance(self.source, Node):
