@@ -6,6 +6,7 @@ import numpy as np
 
 from fracfem._driver.loads import ROUGH, Load
 from fracfem._driver.request import Settings
+from fracfem._driver.system import System
 from fracfem._time import contour
 from fracfem._time.inversion import Inversion
 from fracfem._time.piecewise import Piecewise
@@ -15,17 +16,43 @@ from fracfem._types import Array
 _MARGIN = 10
 _ROUNDING = 1e-11  # relative; no warning asks for less
 _CONTOUR_CONSTANT = 3e3  # the largest C met in the error C exp(-BM) of a sound contour sum
+_NOTICEABLE = 1e-5  # a smaller error of the solves is lost beside that of most meshes
+# Where rounding can move the lowest eigenvalues by this many times their size, a factorisation
+# hides their modes from the error estimates.
+_BLIND = 1e3
 _FEW_DIGITS = 1e3  # a solution that is only this far above the noise gets a warning
 _DECAYED = 1e-3  # of the terms of the sum; a larger solution has not decayed, whatever the noise
 
 
-def about_quadrature(loads: Sequence[Load]) -> list[str]:
+def _allowed(settings: Settings, otherwise: float) -> float:
+    """The relative error that gets no warning: near the accuracy, if the user asked for one."""
+    return min(_MARGIN * settings.accuracy, otherwise) if settings.accuracy_given else otherwise
+
+
+def about_quadrature(loads: Sequence[Load], settings: Settings) -> list[str]:
     return [
         f"{load.key}: is so rough that its integrals may be off by {load.quadrature_error:.0e}; "
-        "check that it is integrable, write jumps with step(...), or make h smaller"
-        for load in loads
+        "check that it is integrable, write jumps with step(...), or refine the mesh"
         if load.quadrature_error > ROUGH
+        else f"accuracy: was not reached, as the integrals of {load.key} may be off by "
+        f"{load.quadrature_error:.0e}; use a mesh that follows its jumps, or ask for less"
+        for load in loads
+        if load.quadrature_error > _allowed(settings, ROUGH)
     ]
+
+
+def about_rounding(system: System, error: float, shift: float, settings: Settings) -> list[str]:
+    """For the relative error at which the solves stalled, and m(1/t) at the last time."""
+    if system.family.rounding > _BLIND * (shift + system.family.lowest):
+        contrast = system.diffusivity.greatest / system.diffusivity.least
+        return [
+            f"diffusivity: at its contrast of {contrast:.0e}, rounding may spoil the result on "
+            "this mesh; a fast region is uniform long before that, so lower its value"
+        ]
+    if error <= _allowed(settings, _NOTICEABLE):
+        return []
+    missed = "accuracy: was not reached, as " if settings.accuracy_given else ""
+    return [f"{missed}rounding stopped the solves at an estimated relative error of {error:.0e}"]
 
 
 def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) -> list[str]:
@@ -39,7 +66,7 @@ def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) 
     ]
     warnings += [
         f"{load.key}: moves, and is too narrow or sharp for the cells, so its integrals may be "
-        f"off by {load.unresolved:.0e}; make h smaller"
+        f"off by {load.unresolved:.0e}; refine the mesh"
         for load in loads
         if load.unresolved
     ]
@@ -52,10 +79,13 @@ def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) 
     return warnings
 
 
-def about_decay(inversion: Inversion, sizes: Array, terms: Array, accuracy: float) -> list[str]:
-    """For the norms of the solution, and of the terms that were summed for it, at each time."""
+def about_decay(
+    inversion: Inversion, sizes: Array, terms: Array, lifts: Array, accuracy: float
+) -> list[str]:
+    """For the norms of the free unknowns and of the terms of their sum, and the lifts' factors."""
     noise = inversion.error if inversion.windows else accuracy / _FEW_DIGITS
     decayed = sizes < np.clip(_FEW_DIGITS * noise, _ROUNDING, _DECAYED) * terms
+    decayed &= np.all(np.abs(lifts) <= _ROUNDING * np.abs(lifts).max(axis=0), axis=1)
     if not decayed.any():
         return []
     return [

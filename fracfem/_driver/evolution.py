@@ -1,23 +1,22 @@
 """Inverts the transformed problem in time: chooses the nodes, and sums the solutions at them."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from fracfem._driver import advice, initial
-from fracfem._driver.fluxes import Fluxes, data_flux
+from fracfem._driver import advice, background, fluxes, initial
 from fracfem._driver.loads import Kind, Load, followed, make_loads
 from fracfem._driver.outputs import Functionals
 from fracfem._driver.request import Settings
-from fracfem._driver.system import System
+from fracfem._driver.system import STIFFNESS, System
 from fracfem._driver.transformed import Coefficients, TransformedProblem
 from fracfem._equation import Equation
 from fracfem._errors import SolverError
 from fracfem._fields import Fields, Layer
 from fracfem._nodes.choice import make_node_solver
 from fracfem._nodes.interface import NodeSolver, Reuse
-from fracfem._parallel import together
+from fracfem._parallel import summed, together
 from fracfem._time.inversion import Inversion
 from fracfem._types import Array
 
@@ -30,12 +29,22 @@ _CANCELLATION, _USUAL_CANCELLATION, _ROUNDING = 300, 100, 1e-13
 
 @dataclass
 class Result:
+    """The errors are relative estimates."""
+
     fields: Fields
-    values: Array  # [time, functional]: the total, then the probes
+    changes: Array  # [time, functional] of u minus the background: the total, then the probes
     flux: Array  # [time, entry]
-    data_error: float = 0.0  # relative, from integrating and sampling the data
-    unresolved: float = 0.0  # relative, from moving data that the cells are too large for
+    background: float = 0.0
+    offsets: Array | float = 0.0  # [functional] of the background
+    initial_total: float = 0.0  # without the background
+    data_error: float = 0.0  # from integrating and sampling the data
+    unresolved: float = 0.0  # from moving data that the cells are too large for
+    rounding: float = 0.0  # where it kept the solves from their accuracy
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def values(self) -> Array:
+        return self.changes + self.offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,24 +67,50 @@ class Evolution:
         settings: Settings,
         solver: NodeSolver | None = None,
     ) -> None:
-        self.system, self.settings, self._initial = system, settings, equation.initial
+        self.system, self.equation, self.settings = system, equation, settings
         self.solver = solver or make_node_solver(system.family, settings.solver)
-        self._loads = list(make_loads(system, equation, settings.effort))
-        self._fluxes = Fluxes(system)
+        self.start = background.survey(system, equation.initial)
         self._prepared: _Prepared | None = None
-        if settings.projection == "ritz" and equation.initial.constant != 0:
-            vectors = system.whole.layout.apply(system.whole.gram, self._start[None])
-            self._loads[0] = replace(self._loads[0], vectors=vectors)
+        self._background = np.nan  # until the first solve
 
-    @cached_property
-    def _start(self) -> Array:
-        """The paper's u_0h."""
-        if self._initial.constant == 0:
-            return np.zeros(self.system.space.size)
-        load = self._loads[0].vectors[0]
-        if self.settings.projection == "ritz":
-            return initial.ritz_projection(self.system, self._initial, load)
-        return initial.l2_projection(self.system, load)
+    def _background_for(self, times: Array, given: Coefficients) -> float:
+        if self._prepared and np.array_equal(self._prepared.inversion.times, times):
+            return self._background  # so that a fit keeps its loads
+        return background.choose(self.system, self.equation, self.start, self._shift(times, given))
+
+    def _shift(self, times: Array, given: Coefficients) -> float:
+        """m(1/t) at the last time, in the units of the assembled stiffness matrix."""
+        if not len(times):
+            return 0.0
+        with together(self.system.space.comm):
+            shift = abs(given.memory(1 / times[-1:] + 0j).item())
+        return shift / given.scales.get(STIFFNESS, 1)
+
+    def _take_out(self, level: float) -> None:
+        """Make the loads of u - level."""
+        if level == self._background:
+            return
+        loads = make_loads(self.system, self.equation, self.settings.effort, level)
+        self._background, self._loads, self._prepared = level, loads, None
+        self._projected: Array | None = None
+        if self.settings.projection == "ritz" and self._initial_load() is not None:
+            whole = self.system.whole
+            loads[0] = replace(loads[0], vectors=whole.layout.apply(whole.gram, self._u0h()[None]))
+
+    def _initial_load(self) -> Array | None:
+        return next((load.vectors[0] for load in self._loads if load.kind is Kind.INITIAL), None)
+
+    def _u0h(self) -> Array:
+        """The projection of the initial data, without the background."""
+        if self._projected is None:
+            if (load := self._initial_load()) is None:
+                self._projected = np.zeros(self.system.space.size)
+            elif self.settings.projection == "ritz":
+                datum = replace(self.equation.initial, offset=self._background)
+                self._projected = initial.ritz_projection(self.system, datum, load)
+            else:
+                self._projected = initial.l2_projection(self.system, load)
+        return self._projected
 
     def solve(
         self,
@@ -88,34 +123,45 @@ class Evolution:
     ) -> Result:
         """The solution at times in any order. `rough` is an accuracy that will do this once."""
         distinct, rows = np.unique(times, return_inverse=True)
-        later = distinct[distinct > 0]
+        later, system = distinct[distinct > 0], self.system
+        self._take_out(self._background_for(later, given))
         result = self._zero(len(later), observe)
         if len(later) and self._loads:
             result = self._at_positive_times(later, observe, given, reuse, rough)
         if len(later) < len(distinct):
             result = self._with_start(result, observe, given)
+        if self._background:
+            ones, levels = (
+                np.ones((1, system.space.size)),
+                np.full((len(distinct), 1), self._background),
+            )
+            layers = (*result.fields.layers, Layer(slice(None), ones, levels))
+            result.fields, result.background = Fields(system.space, layers), self._background
+            result.offsets = self._background * observe(ones)[0]
+        if (load := self._initial_load()) is not None:
+            result.initial_total = float(summed(system.space.comm, load.sum()))
         result.data_error = max([result.data_error, *(x.quadrature_error for x in self._loads)])
-        result.warnings += advice.about_quadrature(self._loads) + self.system.warnings
+        result.warnings += advice.about_quadrature(self._loads, self.settings) + system.warnings
         fields = result.fields.select(rows)
-        return replace(result, fields=fields, values=result.values[rows], flux=result.flux[rows])
+        return replace(result, fields=fields, changes=result.changes[rows], flux=result.flux[rows])
 
     def _zero(self, count: int, observe: Functionals) -> Result:
-        values, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
-        return Result(Fields(self.system.space, ()), values, flux)
+        changes, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
+        return Result(Fields(self.system.space, ()), changes, flux)
 
     def _with_start(self, result: Result, observe: Functionals, given: Coefficients) -> Result:
         """The result with a first row for t = 0."""
-        system, start = self.system, self._start
+        system, start = self.system, self._u0h()
         layers = [
             replace(layer, coefficients=np.pad(layer.coefficients, [(1, 0), (0, 0)]))
             for layer in result.fields.layers
         ]
-        layers.append(Layer(slice(None), start[None], np.eye(len(result.values) + 1, 1)))
-        flux = self._fluxes.at_start(start, given.constants(system.whole), self._loads)
+        layers.append(Layer(slice(None), start[None], np.eye(len(result.changes) + 1, 1)))
+        flux = fluxes.at_start(system, start, given.constants(system.whole), self._loads)
         return replace(
             result,
             fields=Fields(system.space, tuple(layers)),
-            values=np.r_[observe(start[None]), result.values],
+            changes=np.r_[observe(start[None]), result.changes],
             flux=np.r_[flux[None], result.flux],
         )
 
@@ -136,7 +182,7 @@ class Evolution:
                 M=settings.nodes,
                 cheap_nodes=self.solver.cheap_nodes,
             )
-        transformed = TransformedProblem(system, loads, self.solver, self._fluxes)
+        transformed = TransformedProblem(system, loads, self.solver, self._shift(times, given))
         self._prepared = _Prepared(loads, inversion, inversion.importance(), transformed)
         return self._prepared
 
@@ -148,7 +194,7 @@ class Evolution:
         reuse: Reuse,
         rough: float | None,
     ) -> Result:
-        prepared = self._prepare(times, given)
+        prepared, system = self._prepare(times, given), self.system
         loads, inversion, transformed = prepared.loads, prepared.inversion, prepared.transformed
         if not inversion.loads:
             return self._zero(len(times), observe)
@@ -170,24 +216,31 @@ class Evolution:
         identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
         sums = inversion.sum(np.concatenate([flux, identity], axis=2))[0]
         flux, amounts = np.split(sums, [flux.shape[2]], axis=1)
-        ends = np.cumsum([len(load.vectors) for load in loads])
-        for load, own in zip(loads, np.split(amounts, ends, axis=1)):
-            if load.kind in (Kind.NEUMANN, Kind.ROBIN):
-                flux[:, load.side] += data_flux(self.system, load, times, own)
+        by_load = np.split(amounts, np.cumsum([len(load.vectors) for load in loads])[:-1], axis=1)
+        exact = [
+            fluxes.exact_amounts(system, load, times, own) for load, own in zip(loads, by_load)
+        ]
+        flux += np.hstack(exact) @ transformed.flux_of_data
 
-        lifted = transformed.lifted
-        inner = Layer(self.system.free, x.basis, coordinates)
-        lifts = Layer(slice(None), transformed.vectors[lifted], amounts[:, lifted])
-        values = coordinates @ observe.on_basis(x.basis) + lifts.coefficients @ observe(
-            lifts.vectors
-        )
-        if not (np.isfinite(values).all() and np.isfinite(flux).all()):
+        inner = Layer(system.free, x.basis, coordinates)
+        lifts = Layer(slice(None), transformed.lifts, amounts[:, transformed.lifted])
+        changes = coordinates @ observe.on_basis(x.basis)
+        changes += lifts.coefficients @ observe(lifts.vectors)
+        if not (np.isfinite(changes).all() and np.isfinite(flux).all()):
             raise SolverError("the solution overflowed; rescale the data or ask for earlier times")
         warnings = [
             *advice.about_time(loads, inversion, self.settings),
             *x.warnings,
-            *advice.about_decay(inversion, sizes, terms, accuracy),
+            *advice.about_rounding(system, x.error, self._shift(times, given), self.settings),
         ]
-        unresolved = max(load.unresolved for load in loads)
-        fields = Fields(self.system.space, (inner, lifts))
-        return Result(fields, values, flux, data_error, unresolved, warnings)
+        if not self._background:
+            warnings += advice.about_decay(inversion, sizes, terms, lifts.coefficients, accuracy)
+        return Result(
+            Fields(system.space, (inner, lifts)),
+            changes,
+            flux,
+            data_error=data_error,
+            unresolved=max(load.unresolved for load in loads),
+            rounding=x.error,
+            warnings=warnings,
+        )

@@ -1,7 +1,8 @@
 """The inflow through each entry of the boundary.
 
-On a Dirichlet side it is the weak residual, tested with a function that is 1 there. Elsewhere
-the condition gives it: the integral of q, or of k (g - u). So the fluxes balance the total.
+On a Neumann or Robin side the condition gives it: the integral of q, or of k (g - u). On a
+Dirichlet side it is the weak residual, tested with a function that is 1 there. So it is where a
+Robin side is stiff, since g - u is then lost in rounding. The fluxes balance the total.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fracfem._data.datum import Laplace, Signal
+from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
 from fracfem._driver.outputs import Functionals, sparse_row
 from fracfem._driver.system import ROBIN, STIFFNESS, System
@@ -19,67 +21,92 @@ from fracfem._types import Array
 
 
 class Fluxes:
-    """flux = sum of theta_i * of_solution_i(u) - of_load(b) + the integral of the side's data.
+    """With a test function v for the side A, and with b and R for each side's load and matrix,
 
-    `of_solution` has a functional for each operator and side, in that order.
+        flux = v^T ((m M + stiffness + reaction) u - cells' loads) + sum of w_B^T (b_B - R_B u),
+
+    where w_B is 1 - v on A itself, -v on any other side B, and 0 where B is stiff.
+    `of_solution` has the functional of u for each operator and side, in that order.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, corrector: Corrector) -> None:
         self._system = system
-        space, whole = system.space, system.whole
-        self._place = {operator.name: i for i, operator in enumerate(whole.operators)}
-        self._dirichlet = [i for i, c in enumerate(system.conditions) if c.kind == "value"]
-        empty = sparse_row(np.zeros(space.size))
-        tests = [empty] * len(system.sides)
-        rows = [[empty] * len(system.sides) for _ in whole.operators]
-        shares = residual_shares(
-            space, system.diffusivity, [system.sides[i] for i in self._dirichlet]
-        )
-        for side, (test, addition) in zip(self._dirichlet, shares):
-            products = whole.products(test[None])[:, 0]  # the matrices are symmetric
-            products[self._place[STIFFNESS]] += addition
-            tests[side] = sparse_row(test)
-            for of_operator, product in zip(rows, products):
-                of_operator[side] = sparse_row(product)
-        for side, matrix in system.robin.items():
-            rows[self._place[ROBIN]][side] = sparse_row(-matrix.sum(axis=1))
-        self.of_load = Functionals(system, tests)
-        self.of_solution = Functionals(system, [row for of_operator in rows for row in of_operator])
+        space, count = system.space, len(system.sides)
+        self._tests, self._additions = np.zeros((2, count, space.size))
+        sides = system.held_sides()
+        shares = residual_shares(space, system.diffusivity, list(sides.values()))
+        for side, (test, addition) in zip(sides, shares):
+            self._tests[side], self._additions[side] = test, addition
+        rows = self._rows()
+        if corrector.high_contrast:
+            self._tests -= corrector.inner(np.tensordot(corrector.theta, rows, 1))
+            rows = self._rows()
+        self.of_solution = Functionals(system, [sparse_row(row) for part in rows for row in part])
 
-    def at_start(self, u: Array, constants: Array, loads: Sequence[Load]) -> Array:
-        """At t = 0 there is no residual yet, so Dirichlet sides use the gradient."""
-        system, space = self._system, self._system.space
-        fluxes = constants @ self.of_solution(u[None]).reshape(len(constants), -1)
-        ones = space.extended(np.ones(space.size))
-        for side in self._dirichlet:
-            functional = normal_flux(space, system.diffusivity, [(system.sides[side].facets, ones)])
-            fluxes[side] = constants[self._place[STIFFNESS]] * summed(space.comm, functional @ u)
-        for load in loads:
-            if load.kind in (Kind.NEUMANN, Kind.ROBIN):
-                fluxes[load.side] += _data_flux_at_start(system, load)
-        return fluxes
+    def _rows(self) -> Array:
+        """[operator, side, unknown]. The matrices are symmetric."""
+        system, whole = self._system, self._system.whole
+        rows = np.zeros((len(whole.operators), *self._tests.shape))
+        tested = summed(whole.layout.comm, np.count_nonzero(self._tests, axis=1)) > 0
+        rows[:, tested] = whole.products(self._tests[tested])
+        rows[system.place(STIFFNESS)] += self._additions
+        if system.robin:
+            images = [whole.layout.apply(R, self._weights(B)) for B, R in system.robin.items()]
+            rows[system.place(ROBIN)] = -np.sum(images, axis=0)
+        return rows
+
+    def _weights(self, side: int | None) -> Array:
+        """[side, unknown]: for the loads of that side, or of the cells."""
+        weights = -self._tests
+        if side is not None:
+            weights[side] += 1
+        if side in self._system.stiff:
+            weights[:, self._system.stiff[side]] = 0
+        return weights
+
+    def of_load(self, load: Load) -> Array:
+        """[vector, side]."""
+        if load.kind is Kind.DIRICHLET:
+            return np.zeros((len(load.vectors), len(self._tests)))
+        return self._system.whole.layout.dot(load.vectors, self._weights(load.side))
 
 
-def data_flux(system: System, load: Load, times: Array, amounts: Array) -> Array:
-    """The integral of a Neumann or Robin term over its side, at positive times.
+def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) -> Array:
+    """The fluxes at t = 0. There is no residual yet, so Dirichlet sides use the gradient."""
+    space, fluxes = system.space, np.zeros(len(system.sides))
+    ones = space.extended(np.ones(space.size))
+    for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
+        if condition.kind == "value":
+            functional = normal_flux(space, system.diffusivity, [(side.facets, ones)])
+            fluxes[index] = constants[system.place(STIFFNESS)] * (functional @ u)
+        elif index in system.robin:
+            fluxes[index] = -system.robin[index].sum(axis=1) @ u
+    fluxes = summed(space.comm, fluxes)
+    for load in loads:
+        if load.kind in (Kind.NEUMANN, Kind.ROBIN):
+            fluxes[load.side] += _data_at_start(system, load)
+    return fluxes
 
-    `amounts[time, vector]` come from the contour, which at a switch gives the value just before
-    it. So a factor that is given in time is evaluated instead.
+
+def exact_amounts(system: System, load: Load, times: Array, amounts: Array) -> Array:
+    """The factors [time, vector] of a load, which the contour gives as `amounts`.
+
+    At a switch the contour gives the value just before it, so a factor in time is evaluated
+    if the load's integral enters a flux.
     """
-    comm = system.space.comm
-    if isinstance(load.term.time, Signal):
-        with together(comm):
-            amounts = load.term.time(times)[:, None]
-    return amounts @ summed(comm, load.vectors.sum(axis=1))
+    if load.side is None or load.kind is Kind.DIRICHLET or not isinstance(load.term.time, Signal):
+        return amounts
+    with together(system.space.comm):
+        return load.term.time(times)[:, None]
 
 
-def _data_flux_at_start(system: System, load: Load) -> float:
+def _data_at_start(system: System, load: Load) -> float:
     """NaN for data that are singular at t = 0, or known only by their transform."""
     if isinstance(load.term.time, Laplace):
         return np.nan
     try:
-        if load.sample is not None:
-            return float(summed(system.space.comm, load.sample(0).sum()))
-        return data_flux(system, load, np.zeros(1), np.ones((1, 1))).item()
+        vector = load.vectors[0] if load.sample is None else load.sample(0)
+        factor = exact_amounts(system, load, np.zeros(1), np.ones((1, 1))).item()
     except InputError:
         return np.nan
+    return factor * float(summed(system.space.comm, vector.sum()))

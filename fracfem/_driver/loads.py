@@ -1,7 +1,7 @@
 """Turns each term of the data into fixed vectors with factors in time."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
@@ -9,8 +9,10 @@ from functools import partial
 import numpy as np
 
 from fracfem import _limits
-from fracfem._data.datum import Laplace, Signal, Term, call
-from fracfem._driver.system import System
+from fracfem._data.datum import Datum, Laplace, Signal, Term, call
+from fracfem._data.tree import constant
+from fracfem._driver import background
+from fracfem._driver.system import REACTION, System
 from fracfem._equation import Equation
 from fracfem._errors import InputError
 from fracfem._parallel import summed, together
@@ -44,6 +46,7 @@ class Kind(Enum):
     DIRICHLET = "value"
     NEUMANN = "flux"
     ROBIN = "transfer"
+    REACTION = "reaction"  # of the background
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,19 +71,38 @@ class Load:
     def key(self) -> str:
         return self.term.space.key
 
+    @property
+    def steady(self) -> bool:
+        return self.term.time is None and self.sample is None and self.kind is not Kind.INITIAL
 
-def make_loads(system: System, equation: Equation, effort: Effort) -> Iterator[Load]:
-    """The part of the work that does not depend on the times."""
+
+def make_loads(system: System, equation: Equation, effort: Effort, level: float = 0) -> list[Load]:
+    """The loads of u - level, as far as they do not depend on the times."""
+    equation, loads = background.without(equation, level), []
     if equation.initial.constant != 0:
         initial = _in_space(system, Kind.INITIAL, None, Term(equation.initial), effort)
-        yield replace(initial, history=IMPULSE)
-    for term in equation.source:
-        yield _in_space(system, Kind.SOURCE, None, term, effort)
+        loads.append(replace(initial, history=IMPULSE))
+    loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]
+    if level and system.has(REACTION):
+        # In the Caputo form it is a source like any other, and may cancel one.
+        kind = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
+        term = Term(Datum("reaction", constant(-level)))
+        loads.append(Load(kind, None, term, background.reaction_load(system, level)[None]))
     for side, condition in enumerate(equation.conditions):
         kind = Kind(condition.kind)
         if kind is not Kind.ROBIN or side in system.transfers:
-            for term in condition.data:
-                yield _in_space(system, kind, side, term, effort)
+            loads += [_in_space(system, kind, side, term, effort) for term in condition.data]
+    return _merged(_merged(loads, Kind.SOURCE), Kind.DIRICHLET)
+
+
+def _merged(loads: list[Load], kind: Kind) -> list[Load]:
+    """With the steady loads of that kind as one, since each load costs its own solves."""
+    alike = [load for load in loads if load.kind is kind and load.steady]
+    if len(alike) < 2:
+        return loads
+    roughest = max(alike, key=lambda load: load.quadrature_error)
+    merged = replace(roughest, vectors=np.sum([load.vectors for load in alike], axis=0))
+    return [*(load for load in loads if load not in alike), merged]
 
 
 def _in_space(system: System, kind: Kind, side: int | None, term: Term, effort: Effort) -> Load:

@@ -30,7 +30,8 @@ class Model:
         degree: Of the Lagrange elements, by default 1.
         grading: The paper's gamma, or "auto" for what each corner needs at this degree.
         solver: `Krylov()`, the default, or the paper's `EachNode()`.
-        accuracy: The estimated relative L2 error allowed for everything but the mesh.
+        accuracy: The estimated relative L2 error allowed for everything but the mesh, by
+            default 1e-9. If you give it, a miss gets a warning.
         nodes: The paper's M; by default it follows from `accuracy`.
         projection: Of the initial data: "l2", the paper's P_h, or "ritz", its R_h.
         comm: The ranks that solve, by default all.
@@ -40,7 +41,7 @@ class Model:
         >>> problem = ff.Problem(ff.lshape(), alpha=1, initial=1, boundary=zero)
         >>> model = ff.Model(problem, h=0.2, degree=2)
         >>> [round(float(model.solve([1], alpha=a).total[0]), 3) for a in (0.25, 0.5)]
-        [0.165, 0.12]
+        [0.164, 0.12]
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class Model:
         degree: int | None = None,
         grading: float | str = "auto",
         solver: Krylov | EachNode | None = None,
-        accuracy: float = request.ACCURACY,
+        accuracy: float | None = None,
         nodes: int | None = None,
         projection: str = "l2",
         comm: Comm | None = None,

@@ -1,7 +1,7 @@
 """Checks what is asked of a solve: the settings, the times and the probes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -28,7 +28,7 @@ class Options(TypedDict, total=False):
     degree: int | None
     grading: float | str
     solver: Krylov | EachNode | None
-    accuracy: float
+    accuracy: float | None
     nodes: int | None
     projection: str
     comm: Comm | None
@@ -41,17 +41,22 @@ class Settings:
     nodes: int | None = None
     projection: str = "l2"
     effort: Effort = field(default_factory=Effort)
+    accuracy_given: bool = False  # by the user, who is then told if it is missed
 
 
 def make_settings(solver: Any, accuracy: Any, nodes: Any, projection: Any) -> Settings:
     if not isinstance(solver, Krylov | EachNode | None):
         raise InputError(f"solver: must be Krylov() or EachNode(), not {_checks.shown(solver)}")
-    return Settings(
+    settings = Settings(
         solver or Krylov(),
-        _checks.number("accuracy", accuracy, least=_BEST_ACCURACY, most=_WORST_ACCURACY),
-        None if nodes is None else _checks.whole("nodes", nodes, most=_MOST_NODES),
-        _checks.choice("projection", projection, ("l2", "ritz")),
+        nodes=None if nodes is None else _checks.whole("nodes", nodes, most=_MOST_NODES),
+        projection=_checks.choice("projection", projection, ("l2", "ritz")),
     )
+    if accuracy is None:
+        return settings
+    accuracy = _checks.number("accuracy", accuracy, least=_BEST_ACCURACY, most=_WORST_ACCURACY)
+    effort = Effort(min(accuracy, Effort.tolerance))
+    return replace(settings, accuracy=accuracy, effort=effort, accuracy_given=True)
 
 
 def make_times(times: Any) -> Array:

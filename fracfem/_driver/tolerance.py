@@ -73,10 +73,11 @@ def _settings(tolerance: float, options: Options) -> Settings:
             raise InputError(f"tolerance: takes the place of {key}; remove one of them")
     accuracy = max(tolerance / _SOLVE_MARGIN, _ROUNDING)
     settings = request.make_settings(
-        options.get("solver"), accuracy, None, options.get("projection", "l2")
+        options.get("solver"), None, None, options.get("projection", "l2")
     )
     return replace(
         settings,
+        accuracy=accuracy,
         effort=Effort(tolerance / _DATA_MARGIN, int(np.clip(4 / tolerance**0.5, *_PATCHES))),
     )
 

@@ -65,6 +65,8 @@ MULTIGRID: Options = {
     "mg_levels_pc_type": "sor",
 }
 
+ACCURATE_MULTIGRID: Options = {**MULTIGRID, "ksp_rtol": 1e-10}
+
 # Scaled by its diagonal, a mass matrix is well conditioned on any mesh.
 MASS_MATRIX: Options = {
     "ksp_type": "cg",

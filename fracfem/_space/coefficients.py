@@ -37,7 +37,9 @@ class Coefficient:
             [[Sampler(grid, entry, space.degree) for entry in row] for row in tensor]
             for tensor in tensors
         ]
-        self.least = np.inf if self.constant is None else np.linalg.eigvalsh(self.constant)[0]
+        self.least, self.greatest = np.inf, 0.0  # about its eigenvalues, once it is assembled
+        if self.constant is not None:
+            self.least, self.greatest = np.linalg.eigvalsh(self.constant)[[0, -1]]
 
     def __call__(self, points: Points) -> Array:
         """Values [cell, point, i, j], which are 1 by 1 if no region has a matrix."""
@@ -51,7 +53,7 @@ class Coefficient:
             own = np.moveaxis(own, (0, 1), (2, 3))
             key = self._samplers[owner][0][0].datum.key
             least = check_coefficient(key, own.reshape(-1, *own.shape[2:]), part.x)
-            self.least = min(self.least, least.min())
+            self.least, self.greatest = min(self.least, least.min()), max(self.greatest, own.max())
             values[here] = own if own.shape[2] == self.rows else own * np.eye(self.rows)
         return values
 
@@ -115,4 +117,5 @@ class Coefficient:
             for block in in_cells(grid, np.arange(grid.count), degree):
                 entries[Q.dofmap.list[block.cells]] = self(block)
         self.least = -largest(grid.comm, -self.least)
+        self.greatest = largest(grid.comm, self.greatest)
         return function

@@ -32,7 +32,8 @@ def normal_flux(
 def residual_shares(
     space: Space, diffusivity: Coefficient, sides: Sequence[Side]
 ) -> Iterable[tuple[Array, Array]]:
-    """For each Dirichlet side: weights of the residual, and a functional to add to their sum.
+    """For each side that holds u at its `touched` unknowns:
+    weights of the residual, and a functional to add to their sum.
 
     Where sides meet, one residual holds the flux through both. Each side gets what the gradient
     says flows through it, and a share of the remainder. The additions cancel over all sides, so
@@ -43,12 +44,13 @@ def residual_shares(
     sharing = np.maximum(1, np.sum([side.sharing * side.touched for side in sides], axis=0))
     shared = space.extended(np.sum([side.touched for side in sides], axis=0) > 1)
     near = [side.facets[shared[space.dofs[side.facets.cells]].any(axis=1)] for side in sides]
+    touched = [space.extended(side.touched) for side in sides]
     for side in sides:
-        share = side.sharing / sharing
+        share = side.sharing * side.touched / sharing
         extended = space.extended(share)
         parts = [
-            (facets, 1 - extended if other is side else -extended)
-            for other, facets in zip(sides, near)
+            (facets, own * (1 - extended if other is side else -extended))
+            for other, facets, own in zip(sides, near, touched)
             if len(facets)
         ]
         yield share, normal_flux(space, diffusivity, parts)
