@@ -20,9 +20,9 @@ from scipy import special
 from ufl import grad, inner
 
 alpha, beta = 1 / 2, 2 / 3
-K = 1 / 3.37561065269362**2  # the first zero of J_beta, so that A's smallest eigenvalue is 1
+K = 1 / 3.37561065269362**2  # the first zero of J_beta, so that the smallest eigenvalue is 1
 comm = MPI.COMM_WORLD
-dx = ufl.dx(degree=16)  # high, because f is singular at the corner
+dx_fine = ufl.dx(degree=16)  # for the data, since f is singular at the corner
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -71,7 +71,7 @@ def solve(mesh: Mesh, t: float, M: int = 8) -> fem.Function:
     # The complex finite element equations. Testing u0 against chi makes u0h = P_h u0.
     u_hat, chi = ufl.TrialFunction(V), ufl.TestFunction(V)
     lhs = z**alpha * inner(u_hat, chi) * ufl.dx + K * inner(grad(u_hat), grad(chi)) * ufl.dx
-    rhs = z ** (alpha - 1) * inner(u0 + f_hat, chi) * dx
+    rhs = z ** (alpha - 1) * inner(u0 + f_hat, chi) * dx_fine
     problem = LinearProblem(lhs, rhs, bcs=[dirichlet], petsc_options=LU, petsc_options_prefix="z_")
 
     # The contour z(xi) = mu (1 - sin(delta - i xi)), with nodes at xi_j = j dxi.
@@ -90,7 +90,8 @@ def l2_error(U: fem.Function, t: float) -> float:
     """||U - u(t)||, where u(t) = (1 + t^alpha / Gamma(1 + alpha)) u0."""
     u0, _ = initial_data(U.function_space.mesh)
     error = U - (1 + t**alpha / special.gamma(1 + alpha)) * u0
-    return np.sqrt(comm.allreduce(fem.assemble_scalar(fem.form(inner(error, error) * dx))).real)
+    square = fem.assemble_scalar(fem.form(inner(error, error) * dx_fine))
+    return np.sqrt(comm.allreduce(square).real)
 
 
 if __name__ == "__main__":

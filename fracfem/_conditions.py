@@ -77,6 +77,10 @@ class Condition:
     data: tuple[Term, ...]
     transfer: Datum | None = None
 
+    @property
+    def dirichlet(self) -> bool:
+        return self.kind == "value"
+
 
 def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
     entries = _checks.mapping("boundary", boundary)

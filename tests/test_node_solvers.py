@@ -50,7 +50,7 @@ def make_family(*matrices, **traits):
 
     operators = (
         Operator("mass", rows(MASS), shifted=True),
-        Operator("stiffness", rows(STIFFNESS), has_null_space=True),
+        Operator("stiffness", rows(STIFFNESS), annihilates=True),
         *(Operator("other", rows(matrix), **traits) for matrix in matrices),
     )
     layout = Layout(COMM, len(OWN), ghosts, dimension=2)

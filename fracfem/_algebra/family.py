@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from fracfem._algebra.combination import Combination
 from fracfem._algebra.differences import DifferenceForm
 from fracfem._algebra.layout import Layout, apply_extended
 from fracfem._parallel import summed
@@ -30,7 +31,7 @@ class Operator:
     matrix: csr_array
     symmetric: bool = True  # and then also positive semidefinite
     shifted: bool = False  # whether theta_i depends on z, as that of a mass matrix does
-    has_null_space: bool = False  # whether A_i and its transpose send the null space to zero
+    annihilates: bool = False  # the null space, from both sides, as a stiffness matrix does
     row_sums: Array | None = None  # the exact ones, of a symmetric stiffness matrix
 
 
@@ -54,13 +55,13 @@ class OperatorFamily:
     def symmetric(self) -> bool:
         return all(operator.symmetric for operator in self.operators)
 
-    @property
+    @cached_property
     def shifted(self) -> Array:
         return np.array([operator.shifted for operator in self.operators])
 
-    @property
-    def has_null_space(self) -> Array:
-        return np.array([operator.has_null_space for operator in self.operators])
+    @cached_property
+    def annihilates(self) -> Array:
+        return np.array([operator.annihilates for operator in self.operators])
 
     @cached_property
     def null_space(self) -> Array:
@@ -89,7 +90,7 @@ class OperatorFamily:
     @cached_property
     def rounding(self) -> float:
         """How far rounding in the stiffness matrices can move a low eigenvalue."""
-        sums = self.diagonals[self.has_null_space].sum(), self.gram_diagonal.sum()
+        sums = self.diagonals[self.annihilates].sum(), self.gram_diagonal.sum()
         stiffness, volume = summed(self.layout.comm, sums)
         return _EPSILON * stiffness / volume if volume else 0.0
 
@@ -109,11 +110,16 @@ class OperatorFamily:
 
     def matrix(self, theta: Array) -> csr_array:
         """A(z) itself, for a linear solver."""
-        terms = [c * operator.matrix for c, operator in zip(theta, self.operators)]
         if self.ill_conditioned:
-            diagonal = _SAFE_DIAGONAL * np.where(self.has_null_space, theta, 0) @ self.diagonals
-            terms.append(diags_array(diagonal, shape=terms[0].shape, format="csr"))
-        return sum(terms[1:], terms[0])
+            theta = np.r_[theta, _SAFE_DIAGONAL * theta[self.annihilates]]
+        return self._combination(theta)
+
+    @cached_property
+    def _combination(self) -> Combination:
+        matrices = [operator.matrix for operator in self.operators]
+        for diagonal in self.diagonals[self.annihilates] if self.ill_conditioned else ():
+            matrices.append(diags_array(diagonal, shape=self.gram.shape, format="csr"))
+        return Combination(matrices)
 
     def products(self, rows: Array) -> Array:
         """[operator, vector, unknown]: each A_i times each real vector."""

@@ -63,7 +63,7 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
             return 0.0
     levels, rate = set(), 0.0
     for index, (side, condition) in enumerate(zip(system.sides, equation.conditions)):
-        if condition.kind == "value" or index in system.robin:
+        if condition.dirichlet or index in system.robin:
             levels.add(_steady_level(condition.data))
             area = summed(comm, side.facets.integrals(lambda p: np.ones(p.shape)).sum())
             conductance = system.diffusivity.least * area**2 / volume

@@ -10,7 +10,7 @@ from fracfem._driver.loads import Kind, Load, followed, make_loads
 from fracfem._driver.outputs import Functionals
 from fracfem._driver.request import Settings
 from fracfem._driver.system import STIFFNESS, System
-from fracfem._driver.transformed import Coefficients, TransformedProblem
+from fracfem._driver.transformed import Factors, TransformedProblem
 from fracfem._equation import Equation
 from fracfem._errors import SolverError
 from fracfem._fields import Fields, Layer
@@ -23,7 +23,8 @@ from fracfem._types import Array
 # The solves need be no more accurate than this share of the data's own error, up to a limit.
 _SHARE_OF_DATA_ERROR, _LOOSEST = 1e-3, 1e-4
 # The solves are accurate beside the terms of the sum. If those exceed the sum by more than the
-# first factor, they are repeated as if only the second were allowed, but not below rounding.
+# first factor, which a decaying solution does, they
+# are repeated as if only the second were allowed, but not below rounding.
 _CANCELLATION, _USUAL_CANCELLATION, _ROUNDING = 300, 100, 1e-13
 
 
@@ -58,7 +59,7 @@ class _Prepared:
 
 
 class Evolution:
-    """One discretised problem, to be solved for any times and `Coefficients`."""
+    """One discretised problem, to be solved for any times and `Factors`."""
 
     def __init__(
         self,
@@ -73,12 +74,12 @@ class Evolution:
         self._prepared: _Prepared | None = None
         self._background = np.nan  # until the first solve
 
-    def _background_for(self, times: Array, given: Coefficients) -> float:
+    def _background_for(self, times: Array, given: Factors) -> float:
         if self._prepared and np.array_equal(self._prepared.inversion.times, times):
             return self._background  # so that a fit keeps its loads
         return background.choose(self.system, self.equation, self.start, self._shift(times, given))
 
-    def _shift(self, times: Array, given: Coefficients) -> float:
+    def _shift(self, times: Array, given: Factors) -> float:
         """m(1/t) at the last time, in the units of the assembled stiffness matrix."""
         if not len(times):
             return 0.0
@@ -116,7 +117,7 @@ class Evolution:
         self,
         times: Array,
         observe: Functionals,
-        given: Coefficients,
+        given: Factors,
         *,
         reuse: Reuse = Reuse.IF_CHEAPER,
         rough: float | None = None,
@@ -149,7 +150,7 @@ class Evolution:
         changes, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
         return Result(Fields(self.system.space, ()), changes, flux)
 
-    def _with_start(self, result: Result, observe: Functionals, given: Coefficients) -> Result:
+    def _with_start(self, result: Result, observe: Functionals, given: Factors) -> Result:
         """The result with a first row for t = 0."""
         system, start = self.system, self._u0h()
         layers = [
@@ -165,7 +166,7 @@ class Evolution:
             flux=np.r_[flux[None], result.flux],
         )
 
-    def _prepare(self, times: Array, given: Coefficients) -> _Prepared:
+    def _prepare(self, times: Array, given: Factors) -> _Prepared:
         known, system, settings = self._prepared, self.system, self.settings
         # Contours of few nodes are fitted to the memory, so they cannot be kept.
         keeps = self.solver.cheap_nodes and settings.nodes is None
@@ -190,7 +191,7 @@ class Evolution:
         self,
         times: Array,
         observe: Functionals,
-        given: Coefficients,
+        given: Factors,
         reuse: Reuse,
         rough: float | None,
     ) -> Result:
@@ -205,22 +206,12 @@ class Evolution:
         at_nodes = partial(transformed.solve, inversion.nodes, given, prepared.importance)
         x, flux = at_nodes(accuracy, reuse)
         coordinates, terms = inversion.sum(x.coordinates)
-        sizes = np.linalg.norm(coordinates, axis=1)
-        if terms.max() > _CANCELLATION * sizes.max() and self.solver.cheap_nodes and not rough:
-            accuracy = max(_ROUNDING, accuracy * _USUAL_CANCELLATION * sizes.max() / terms.max())
+        share = np.linalg.norm(coordinates, axis=1).max() / (terms.max() or 1)
+        if 0 < share < 1 / _CANCELLATION and self.solver.cheap_nodes and not rough:
+            accuracy = max(_ROUNDING, accuracy * _USUAL_CANCELLATION * share)
             x, flux = at_nodes(accuracy, reuse)
             coordinates, terms = inversion.sum(x.coordinates)
-            sizes = np.linalg.norm(coordinates, axis=1)
-
-        # The sum of the identity gives each vector's own factor in time.
-        identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
-        sums = inversion.sum(np.concatenate([flux, identity], axis=2))[0]
-        flux, amounts = np.split(sums, [flux.shape[2]], axis=1)
-        by_load = np.split(amounts, np.cumsum([len(load.vectors) for load in loads])[:-1], axis=1)
-        exact = [
-            fluxes.exact_amounts(system, load, times, own) for load, own in zip(loads, by_load)
-        ]
-        flux += np.hstack(exact) @ transformed.flux_of_data
+        flux, amounts = self._boundary_sums(prepared, flux)
 
         inner = Layer(system.free, x.basis, coordinates)
         lifts = Layer(slice(None), transformed.lifts, amounts[:, transformed.lifted])
@@ -234,6 +225,7 @@ class Evolution:
             *advice.about_rounding(system, x.error, self._shift(times, given), self.settings),
         ]
         if not self._background:
+            sizes = np.linalg.norm(coordinates, axis=1)
             warnings += advice.about_decay(inversion, sizes, terms, lifts.coefficients, accuracy)
         return Result(
             Fields(system.space, (inner, lifts)),
@@ -244,3 +236,17 @@ class Evolution:
             rounding=x.error,
             warnings=warnings,
         )
+
+    def _boundary_sums(self, prepared: _Prepared, flux: Array) -> tuple[Array, Array]:
+        """The fluxes at the times, from those at the nodes, and each vector's factor in time."""
+        inversion, loads = prepared.inversion, prepared.loads
+        # A factor is the response of the identity.
+        identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
+        sums = inversion.sum(np.concatenate([flux, identity], axis=2))[0]
+        flux, amounts = np.split(sums, [flux.shape[2]], axis=1)
+        by_load = np.split(amounts, np.cumsum([len(load.vectors) for load in loads])[:-1], axis=1)
+        exact = [
+            fluxes.exact_amounts(self.system, load, inversion.times, own)
+            for load, own in zip(loads, by_load)
+        ]
+        return flux + np.hstack(exact) @ prepared.transformed.flux_of_data, amounts

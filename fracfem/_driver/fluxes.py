@@ -44,8 +44,9 @@ class Fluxes:
         self.of_solution = Functionals(system, [sparse_row(row) for part in rows for row in part])
 
     def _rows(self) -> Array:
-        """[operator, side, unknown]. The matrices are symmetric."""
+        """[operator, side, unknown]."""
         system, whole = self._system, self._system.whole
+        assert whole.symmetric, "the products below stand for those with the transposes"
         rows = np.zeros((len(whole.operators), *self._tests.shape))
         tested = summed(whole.layout.comm, np.count_nonzero(self._tests, axis=1)) > 0
         rows[:, tested] = whole.products(self._tests[tested])
@@ -76,7 +77,7 @@ def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) 
     space, fluxes = system.space, np.zeros(len(system.sides))
     ones = space.extended(np.ones(space.size))
     for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
-        if condition.kind == "value":
+        if condition.dirichlet:
             functional = normal_flux(space, system.diffusivity, [(side.facets, ones)])
             fluxes[index] = constants[system.place(STIFFNESS)] * (functional @ u)
         elif index in system.robin:

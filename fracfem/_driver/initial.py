@@ -29,7 +29,7 @@ def ritz_projection(system: System, initial: Datum, load: Array) -> Array:
             parts.append((space.dofs[p.cells], p.project_gradient(p.table(space.element, 1), flux)))
     u = np.zeros(space.size)
     for side, condition in zip(system.sides, system.conditions):
-        if condition.kind == "value":
+        if condition.dirichlet:
             u += side.values(data)
     # Each piece of the null space has its first unknown fixed, and its constant chosen afterwards.
     pieces = np.zeros((len(system.family.null_space), space.size))

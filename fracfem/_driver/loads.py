@@ -90,7 +90,7 @@ def make_loads(system: System, equation: Equation, effort: Effort, level: float 
         loads.append(Load(kind, None, term, background.reaction_load(system, level)[None]))
     for side, condition in enumerate(equation.conditions):
         kind = Kind(condition.kind)
-        if kind is not Kind.ROBIN or side in system.transfers:
+        if kind is not Kind.ROBIN or side in system.robin_sides:
             loads += [_in_space(system, kind, side, term, effort) for term in condition.data]
     return _merged(_merged(loads, Kind.SOURCE), Kind.DIRICHLET)
 
@@ -117,7 +117,7 @@ def _in_space(system: System, kind: Kind, side: int | None, term: Term, effort: 
     elif kind is Kind.DIRICHLET:
         sample = partial(system.sides[side].values, data)
     else:
-        factors = [data, system.transfers[side].k] if kind is Kind.ROBIN else [data]
+        factors = [data, system.robin_sides[side].k] if kind is Kind.ROBIN else [data]
         points, error = facet_blocks(space, system.sides[side].facets, factors, effort)
         sample = load_on(space, points, factors)
     if moving:

@@ -45,9 +45,7 @@ def corner_exponents(problem: Problem, outline: Outline) -> Array:
     equation, sides = problem._equation, outline.sides
     names = [condition.name for condition in equation.conditions]
     owners = assign("boundary", names, [frozenset({side}) for side in sides], [True] * len(sides))
-    fixed = {
-        side for side, owner in zip(sides, owners) if equation.conditions[owner].kind == "value"
-    }
+    fixed = {side for side, owner in zip(sides, owners) if equation.conditions[owner].dirichlet}
     tensors = [constant_tensor(tensor) for tensor in equation.diffusivity.values()]
     matrix = next((t for t in tensors if t is not None and len(t) == 2), None)
     return corners.exponents(outline, fixed, matrix)

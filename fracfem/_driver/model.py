@@ -11,7 +11,7 @@ from fracfem._driver.evolution import Evolution
 from fracfem._driver.report import observer, solution_of
 from fracfem._driver.request import Options
 from fracfem._driver.system import System
-from fracfem._driver.transformed import Coefficients
+from fracfem._driver.transformed import Factors
 from fracfem._errors import AccuracyWarning
 from fracfem._methods import EachNode, Krylov
 from fracfem._parallel import Comm, one_thread
@@ -93,7 +93,7 @@ class Model:
         times, system = _checked(problem, times, exact), self._evolution.system
         with one_thread():
             points, observe = observer(problem, system, probes)
-            result = self._evolution.solve(times, observe, Coefficients.of(problem._equation))
+            result = self._evolution.solve(times, observe, Factors.of(problem._equation))
         return _announced(solution_of(problem, system, times, points, result, exact))
 
 

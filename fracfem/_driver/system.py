@@ -11,7 +11,7 @@ from fracfem._algebra.pieces import connected_pieces
 from fracfem._equation import Equation
 from fracfem._parallel import summed
 from fracfem._space import assembly
-from fracfem._space.boundary import Side, Transfer, find_sides
+from fracfem._space.boundary import RobinSide, Side, find_sides
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.loads import Effort, facet_blocks
 from fracfem._space.sampler import Sampler
@@ -36,13 +36,13 @@ class System:
         self.sides = find_sides(space, equation.conditions)
         self.diffusivity = Coefficient("diffusivity", space, equation.diffusivity)
         self.reaction = Coefficient("reaction", space, equation.reaction)
-        self.transfers = {}
+        self.robin_sides = {}
         for index, (side, condition) in enumerate(zip(self.sides, equation.conditions)):
             if condition.transfer is not None and condition.transfer.constant != 0:
                 k = Sampler(space.grid, condition.transfer, space.degree)
                 blocks = facet_blocks(space, side.facets, [k], effort)[0]
-                self.transfers[index] = Transfer(side, k, blocks)
-        matrices = assembly.assemble(space, self.diffusivity, self.reaction, self.transfers)
+                self.robin_sides[index] = RobinSide(side, k, blocks)
+        matrices = assembly.assemble(space, self.diffusivity, self.reaction, self.robin_sides)
         self.robin = matrices.robin
         self.whole = self._family(matrices)
         diagonal = self.whole.diagonals[self.place(STIFFNESS)]
@@ -70,7 +70,7 @@ class System:
 
     def held_sides(self) -> dict[int, Side]:
         """The sides that hold u at the unknowns that they have `touched`: Dirichlet, or stiff."""
-        held = {i: self.sides[i] for i, c in enumerate(self.conditions) if c.kind == "value"}
+        held = {i: self.sides[i] for i, c in enumerate(self.conditions) if c.dirichlet}
         for index, stiff in self.stiff.items():
             if summed(self.space.comm, np.count_nonzero(stiff)):
                 held[index] = replace(self.sides[index], touched=stiff)
@@ -81,7 +81,7 @@ class System:
         operators = [
             Operator(MASS, matrices.mass, shifted=True),
             Operator(
-                STIFFNESS, matrices.stiffness, has_null_space=True, row_sums=np.zeros(space.size)
+                STIFFNESS, matrices.stiffness, annihilates=True, row_sums=np.zeros(space.size)
             ),
         ]
         if matrices.reaction is not None:

@@ -19,7 +19,7 @@ from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.report import observer
 from fracfem._driver.request import Options, Settings
 from fracfem._driver.system import System
-from fracfem._driver.transformed import Coefficients
+from fracfem._driver.transformed import Factors
 from fracfem._errors import InputError
 from fracfem._geometry import adapt as adapting
 from fracfem._geometry import arcs
@@ -191,7 +191,7 @@ def _attempt(
         system = System(Space(grid, degree), equation, settings.effort)
         evolution = Evolution(system, equation, replace(settings, accuracy=accuracy))
         points, observe = observer(problem, system, probes)
-        return evolution, points, evolution.solve(times, observe, Coefficients.of(equation))
+        return evolution, points, evolution.solve(times, observe, Factors.of(equation))
 
     evolution, points, result = run(degree, settings.accuracy, probes)
     reference = run(degree + 2, max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING), ())[2]

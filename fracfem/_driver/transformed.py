@@ -27,7 +27,7 @@ from fracfem._types import Array
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class Factors:
     """All that can change without a new assembly: the functions theta_i(z) and phi_k(z)."""
 
     memory: Memory
@@ -35,8 +35,8 @@ class Coefficients:
     scales: Mapping[str, float]  # of whole operators, by name
 
     @staticmethod
-    def of(equation: Equation, scales: Mapping[str, float] | None = None) -> "Coefficients":
-        return Coefficients(equation.memory, equation.riemann_liouville, scales or {})
+    def of(equation: Equation, scales: Mapping[str, float] | None = None) -> "Factors":
+        return Factors(equation.memory, equation.riemann_liouville, scales or {})
 
     def constants(self, family: OperatorFamily) -> Array:
         return np.array([self.scales.get(operator.name, 1.0) for operator in family.operators])
@@ -93,7 +93,7 @@ class TransformedProblem:
         self._flux_of_lifts = self._fluxes.of_solution(self.lifts)
 
     def solve(
-        self, z: Array, given: Coefficients, importance: Array, accuracy: float, reuse: Reuse
+        self, z: Array, given: Factors, importance: Array, accuracy: float, reuse: Reuse
     ) -> tuple[Expansion, Array]:
         """The free unknowns, and the fluxes [node, load, side] without `flux_of_data`."""
         system, lifted = self._system, self.lifted

@@ -7,7 +7,7 @@ import numpy as np
 from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.report import observer
 from fracfem._driver.system import STIFFNESS, System
-from fracfem._driver.transformed import Coefficients
+from fracfem._driver.transformed import Factors
 from fracfem._fit.measurements import Measurements
 from fracfem._fit.unknowns import Unknown, changed
 from fracfem._nodes.interface import Reuse
@@ -62,7 +62,7 @@ class Forward:
         return self.evolution.solve(
             self._data.times,
             self._observe,
-            Coefficients.of(equation, {STIFFNESS: scale}),
+            Factors.of(equation, {STIFFNESS: scale}),
             reuse=Reuse.ONLY if frozen and self.reusable else Reuse.PREFER,
             rough=_ROUGH if rough and self.reusable else None,
         )

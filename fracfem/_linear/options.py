@@ -17,6 +17,7 @@ _DISSECTION_PAYS = 3e5
 _LEAST_FILL_PAYS = 1.2e6
 # Multigrid beats a factorisation in 3D from this size at degree 1, which has 15 entries in a row.
 _MULTIGRID_PAYS, _ROW_OF_DEGREE_1 = 4e4, 15
+_AS_GOOD_AS_DIRECT = 1e-13  # the tolerance of a user's iteration, so that it meets any accuracy
 
 
 def multigrid_pays(layout: Layout, entries: int) -> bool:
@@ -51,7 +52,8 @@ def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Opt
     }
 
 
-# A loose tolerance does, since the Krylov space only takes directions from these solves.
+# A loose tolerance does, since the Krylov space only takes directions from these solves. Here and
+# below, the limit on iterations is many times the usual count, and only ends a failing solve.
 MULTIGRID: Options = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
@@ -83,4 +85,4 @@ def with_users(defaults: Options, users: Options) -> Options:
         return {**defaults, **users}
     if users["pc_type"] in ("lu", "cholesky"):
         return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", **users}
-    return {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0.0, **users}
+    return {"ksp_type": "gmres", "ksp_rtol": _AS_GOOD_AS_DIRECT, "ksp_atol": 0.0, **users}

@@ -24,7 +24,7 @@ _LOADS_AT_ONCE = 32  # a factorisation is read once for all of them
 _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
 _MULTIGRID_COST, _FACTORISATION_COST = 3.0, {2: 10.0, 3: 40.0}
-_ONE_SOLVE_TOLERANCE = 1e-11
+_ONE_SOLVE_TOLERANCE = 1e-11  # projections must be well within the default accuracy
 
 
 class PetscSolver:
@@ -53,19 +53,20 @@ class PetscSolver:
         pattern = matrix.indptr, matrix.indices
         changed = not self._pattern or not all(map(np.array_equal, pattern, self._pattern))
         first = bool(summed(layout.comm, int(changed)))
-        columns = layout.columns.astype(PETSc.IntType)[matrix.indices]
-        csr = matrix.indptr.astype(PETSc.IntType), columns, np.asarray(matrix.data, complex)
+        entries = np.asarray(matrix.data, complex)
         if first:
             self.close()
             PETSc.garbage_cleanup(layout.comm)  # PETSc frees parallel objects only when asked
             self._pattern = pattern
+            columns = layout.columns.astype(PETSc.IntType)[matrix.indices]
+            self._csr = matrix.indptr.astype(PETSc.IntType), columns
             self._ksp = PETSc.KSP().create(layout.comm)
             self._ksp.setOptionsPrefix(next(_PREFIXES))
             sizes = ((layout.size, layout.total),) * 2
-            self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=layout.comm)
+            self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*self._csr, entries), comm=layout.comm)
             self._x, self._b = self._matrix.createVecs()
         else:
-            self._matrix.setValuesCSR(*csr)
+            self._matrix.setValuesCSR(*self._csr, entries)
             self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self._scale = np.sqrt(np.abs(self._matrix.getDiagonal(self._x).array_r))

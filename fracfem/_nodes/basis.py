@@ -36,7 +36,7 @@ class Basis:
         self.nullity = len(family.null_space)
         if self.nullity:  # its vectors have disjoint supports, so they need only be scaled
             products = self._products(family.null_space)
-            products[np.flatnonzero(family.has_null_space)] = 0
+            products[np.flatnonzero(family.annihilates)] = 0
             lengths = np.sqrt(self._squares(family.null_space, self._energy(products)))[:, None]
             self._append(family.null_space / lengths, products / lengths)
 
@@ -92,7 +92,7 @@ class Basis:
         return np.r_[products, self._layout.apply(self._family.gram, rows)[None]]
 
     def _energy(self, products: Array) -> Array:
-        return np.tensordot(self.weights, products[: len(self.weights)], 1)
+        return np.einsum("o,ovi->vi", self.weights, products[: len(self.weights)])
 
     def _squares(self, rows: Array, energy: Array) -> Array:
         return summed(self._layout.comm, np.einsum("ij,ij->i", rows, energy))
@@ -109,6 +109,6 @@ class Basis:
         flat = products.reshape(len(products) * len(rows), size)
         border = self._layout.dot(flat, self._store[:new]).reshape(len(products), len(rows), new)
         projected[:, old:], projected[:, :, old:] = border, border.swapaxes(1, 2)
-        for i in np.flatnonzero(self._family.has_null_space):
+        for i in np.flatnonzero(self._family.annihilates):
             projected[i, : self.nullity] = projected[i, :, : self.nullity] = 0
         self.projected = projected

@@ -23,11 +23,11 @@ from fracfem._parallel import summed
 from fracfem._types import Array
 
 # The estimate adds the nodes' errors in squares, but in the sum over the contour they can add up
-# plainly. About 25 nodes matter to each time.
+# plainly. This empirical factor covers that, and the constant c of docs/method.md.
 _COHERENCE = 5
 # A solution this far below the guess at its size is a load that cancels, and counts as zero.
 _CANCELLED = 1e-12
-_UNDERFLOW = 1e-280
+_UNDERFLOW = 1e-280  # smaller solutions are zero: their reciprocals could overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Approximation:
         # Rounding in the stiffness matrix times a huge constant would swamp the residual.
         varying = np.c_[np.zeros((len(x), nullity)), x[:, nullity:]]
         shifted, varying = np.split(np.r_[sx, varying] @ vectors, 2)
-        diffusion = np.where(family.has_null_space, form.stiffness, 0)
+        diffusion = np.where(family.annihilates, form.stiffness, 0)
         residuals = parts(phi) @ loads.vectors
         residuals -= family.apply(form.mass, shifted)
         residuals -= family.apply(diffusion, varying)

@@ -11,7 +11,6 @@ so the test also holds for new shifts in an old space.
 """
 
 import logging
-from contextlib import suppress
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.estimate import Approximation, Task
 from fracfem._nodes.interface import Expansion, Request, Reuse
-from fracfem._nodes.monitor import Monitor, NotConverged
+from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
 from fracfem._nodes.reduced import GalerkinSolution
 from fracfem._nodes.shifts import shifted_form
 from fracfem._parallel import summed
@@ -44,10 +43,11 @@ _STARTING_STEPS, _SMALL_PROBLEM = 2, 3e4
 _STEPS_OF_NEW_POLE = 5  # about the fewest that it needs to converge
 _STEPS_IF_PREFERRED = 25  # that an old pole may take, when many similar requests follow
 
-# Distances between poles and shifts, as logarithms of the ratio of their sizes.
+# Distances between poles and shifts, as logarithms of the ratio of their sizes. Empirically, an
+# old space slows a pole that is further than the first, and a pole serves shifts within the second.
 _DISTANT_POLE, _NEAR_SHIFT = 2, 3
-# When a pole fails its shifts, the next plan aims further by this logarithm, so many times.
-_CAUTION, _MOST_RETRIES = 7, 3
+# When a pole fails its shifts, the next plan aims three digits further, so many times.
+_CAUTION, _MOST_RETRIES = np.log(1e3), 3
 
 
 class KrylovSolver:
@@ -59,6 +59,7 @@ class KrylovSolver:
         self._family, self._linear, self._max_vectors = family, linear, max_vectors
         self._basis: Basis | None = None
         self._pole: Array | None = None  # theta of the matrix that the linear solver holds
+        self._random = np.random.default_rng(0)  # the same on all ranks
         self._stalled_at = 0.0  # the relative error of the latest request, if above its accuracy
         self.factorisations = 0
 
@@ -88,17 +89,16 @@ class KrylovSolver:
 
     def _converge(self, task: Task, basis: Basis) -> None:
         """Serve the nodes pole by pole, from the smallest shifts up."""
-        self._random = np.random.default_rng(len(basis))
         budget = self._linear.setup_cost + _STEPS_OF_NEW_POLE
         if task.request.reuse is Reuse.PREFER:
             budget = _STEPS_IF_PREFERRED
         pending, retries = Approximation(task, basis).weights.max(axis=1) > 0, 0
         while pending.any():
-            if self._pole is not None and self._iterate(task, basis, pending, budget):
+            if self._pole is not None and self._iterate(task, basis, pending, budget).converged:
                 return
             served, near = self._new_pole(task, basis, pending, retries * _CAUTION)
             try:
-                self._iterate(task, basis, served)
+                self._iterate(task, basis, served).require()
             except NotConverged:
                 # Distant shifts may matter more than their sizes said. They get poles of their own.
                 full = len(basis) >= self._max_vectors
@@ -106,7 +106,7 @@ class KrylovSolver:
                     raise
                 served, retries = near, retries + 1
                 if served.any():
-                    self._iterate(task, basis, served)
+                    self._iterate(task, basis, served).require()
             pending &= ~served
 
     def _new_pole(
@@ -145,40 +145,28 @@ class KrylovSolver:
         use them, and their residuals would no longer point one way, which doubles the steps.
         """
         own = Basis(self._family, task.form.theta(shift))
-        with suppress(NotConverged):  # the test that counts is made in the whole space
-            self._iterate(task, own, nodes)
+        self._iterate(task, own, nodes)  # the test that counts is made in the whole space
         if len(fresh := own.vectors[: max(0, self._max_vectors - len(basis))]):
             basis.add(fresh)
 
-    def _iterate(self, task: Task, basis: Basis, nodes: Array, budget: float | None = None) -> bool:
-        """Grow the space at the present pole until the nodes converge.
-
-        With a `budget`, give False if that would take more steps. Without one, raise if it fails.
-        """
-        loads = task.request.loads.count
+    def _iterate(self, task: Task, basis: Basis, nodes: Array, budget: float = np.inf) -> Outcome:
+        """Grow the space at the present pole, while the nodes can converge in `budget` steps."""
+        loads, accuracy = task.request.loads.count, task.request.accuracy
         block = min(loads, _BLOCK)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
         while True:
             size = len(basis)
             state, estimate = self._step(task, basis, state, nodes, block)
-            if estimate <= 1:
-                return True
             monitor.record(estimate)
-            if monitor.stagnated() or len(basis) == size:
+            stalled = monitor.stagnated() or len(basis) == size
+            if estimate <= 1 or stalled or monitor.needs_more_than(budget):
                 break
-            if budget is not None and monitor.needs_more_than(budget):
-                return False
-        error = estimate * task.request.accuracy
+        error = monitor.best() * accuracy
         noise = np.sqrt(np.finfo(float).eps * self._family.rounding / self._family.lowest)
-        if error < max(_ROUNDING, _ROUNDING_MARGIN * noise):
-            if basis is self._basis:
-                self._stalled_at = max(self._stalled_at, monitor.best() * task.request.accuracy)
-            return True
-        if budget is not None:
-            return False
-        raise NotConverged(
-            f"the Krylov space stopped at {size} vectors with an estimated error of {error:.0e}"
-        )
+        rounding = estimate > 1 and stalled and error < max(_ROUNDING, _ROUNDING_MARGIN * noise)
+        if rounding and basis is self._basis:
+            self._stalled_at = max(self._stalled_at, error)
+        return Outcome(estimate <= 1 or rounding, len(basis), error)
 
     def _step(
         self, task: Task, basis: Basis, state: Approximation, nodes: Array, block: int

@@ -1,6 +1,7 @@
 """Decides from the estimates of successive steps whether a Krylov iteration should go on."""
 
 import math
+from dataclasses import dataclass
 
 from fracfem._errors import SolverError
 
@@ -12,6 +13,20 @@ _PROGRESS, _ROUNDS, _EXTRA_STEPS = 0.7, 4, 8
 
 class NotConverged(SolverError):
     """The Krylov solver cannot meet the request, though a solve at each node may."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    converged: bool  # to the accuracy, or as far as rounding allows
+    vectors: int
+    error: float
+
+    def require(self) -> None:
+        if not self.converged:
+            raise NotConverged(
+                f"the Krylov space stopped at {self.vectors} vectors with an estimated error of "
+                f"{self.error:.0e}"
+            )
 
 
 class Monitor:
@@ -35,7 +50,7 @@ class Monitor:
 
     def needs_more_than(self, steps: float) -> bool:
         """Whether, at the rate of the latest period, convergence is more than `steps` away."""
-        if len(self._estimates) <= self._period:
+        if len(self._estimates) <= self._period or math.isinf(steps):
             return False
         latest = self._estimates[-1]
         rate = math.log(max(self._estimates[-1 - self._period :]) / latest) / self._period

@@ -28,7 +28,7 @@ def steps(shifts: Array, gains: Array, poles: Array, lowest: float) -> Array:
     factor = np.where(p.imag == 0, factor, factor * np.abs((s - p.conj()) / (s + p.conj())))
     # The error estimate overstates for shifts far from the pole, which costs further steps.
     gains = gains + np.abs(np.log(np.abs(s / p)))
-    return np.maximum(gains, 0) / -np.log(np.clip(factor, _BEST_GAIN, 1 - 1e-15))
+    return np.maximum(gains, 0) / -np.log(np.clip(factor, _BEST_GAIN, np.nextafter(1, 0)))
 
 
 def choose(

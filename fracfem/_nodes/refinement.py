@@ -18,7 +18,7 @@ def in_null_space(family: OperatorFamily, theta: Array, b: Array, x: Array) -> A
     """
     if not len(null_space := family.null_space):
         return x
-    dot, others = family.layout.dot, np.where(family.has_null_space, 0, theta)
+    dot, others = family.layout.dot, np.where(family.annihilates, 0, theta)
     diagonal = dot(family.apply(others, null_space.sum(axis=0)[None]), null_space)
     return x + (dot(b - family.apply(others, x), null_space) / diagonal) @ null_space
 

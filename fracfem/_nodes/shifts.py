@@ -42,7 +42,7 @@ def shifted_form(family: OperatorFamily, theta: Array) -> ShiftedForm | None:
     misfit = np.abs(np.outer(shifts, mass) + stiffness - theta)
     if not family.symmetric or np.any(misfit > _PROPORTIONAL * np.abs(theta)):
         return None
-    diffusion = stiffness[family.has_null_space].min()
+    diffusion = stiffness[family.annihilates].min()
     capacities = mass @ family.diagonals / family.gram_diagonal
     least_capacity = -largest(family.layout.comm, -capacities)
     lowest = family.lowest * diffusion / mass.max()

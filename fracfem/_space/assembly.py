@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from fracfem._equation import check_coefficient
 from fracfem._parallel import together
 from fracfem._space import forms
-from fracfem._space.boundary import Transfer
+from fracfem._space.boundary import RobinSide
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.jit import compiled
 from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
@@ -34,7 +34,7 @@ def assemble(
     space: Space,
     diffusivity: Coefficient,
     reaction: Coefficient,
-    transfers: Mapping[int, Transfer],
+    robin_sides: Mapping[int, RobinSide],
 ) -> Matrices:
     u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
 
@@ -68,7 +68,7 @@ def assemble(
             A, _compile(space, forms.reaction(u, v, *with_measure(reaction)))
         )
         reaction_matrix = finished()
-    for index, transfer in transfers.items():
+    for index, transfer in robin_sides.items():
         A.set_value(0)
         if transfer.k.constant is None:
             _add_varying_robin(space, A, transfer)
@@ -84,7 +84,7 @@ def _compile(space: Space, form: ufl.Form) -> Any:
     return compiled(space.comm, dolfinx.fem.form, form, dtype=np.complex128)
 
 
-def _add_varying_robin(space: Space, A: Any, transfer: Transfer) -> None:
+def _add_varying_robin(space: Space, A: Any, transfer: RobinSide) -> None:
     """`forms.robin` on points that are adapted to the jumps of k, which UFL cannot do."""
     with together(space.comm):
         for points in transfer.blocks:

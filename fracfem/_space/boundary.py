@@ -42,7 +42,7 @@ class Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Transfer:
+class RobinSide:
     """The coefficient k of a Robin side, with points that suit it."""
 
     side: Side
@@ -64,7 +64,7 @@ def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
         closure = space.dofs[own_cells[:, None], closures[own_facets]]
         nodes = Points(grid, own_cells, space.element.points[closures[own_facets]])
         sharing = space.added([(closure, np.ones(closure.shape))])
-        touched = (sharing > 0) & (condition.kind == "value")
+        touched = (sharing > 0) & (condition.dirichlet)
         patches = over_facets(grid, own_cells, own_facets)
         held = touched & ~fixed
         sides.append(

@@ -2,7 +2,9 @@
 
     m(z) <u, v> + a(u, v) = load(v)    for all v in V_h,
 
-as in section 8 of the paper, where m(z) = z^alpha.
+as in section 8 of the paper, where m(z) = z^alpha. `assembly` takes M and S from `shifted` at
+m = i, and gives the reaction and Robin terms matrices of their own. `robin` and `load` serve
+constant data; for others NumPy takes the same integrals on points that adapt to them.
 """
 
 from ufl import Argument, Form, grad, inner

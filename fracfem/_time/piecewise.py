@@ -20,6 +20,7 @@ _EDGE_OFFSET = 1e-12  # of a panel's length: how far inside its edges the fit is
 _OUTPUT_RATIO = 4  # no output time in a panel is more than this factor before the panel's end
 _LEADING_TERMS = 3  # their coefficients measure the size of the data
 _TAIL_TERMS = 2  # theirs measure the error; one would be 0 for data that are even or odd
+_NEGLIGIBLE = 1e-100  # beside the largest data; so a tail that underflows needs no panels
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def approximate(
     outputs: Array,
     tolerance: float,
     max_panels: float,
-    floor: float = 1e-100,
+    floor: float = _NEGLIGIBLE,
 ) -> Piecewise:
     """Fit `sample(times)[time, component]` on (0, max(outputs)) by halving panels.
 

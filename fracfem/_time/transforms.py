@@ -23,6 +23,9 @@ _TAIL = 60
 _LONG_ERRORS = (1e-16, 1e-24)  # the second leaves room for a transform that is large near 0
 _REFERENCE_ERROR = 1e-36
 _MODEL_MARGIN = 4  # the scalar model problems are not quite the worst case
+_EXTRA_NODES = 12  # beyond twice the predicted M, for transforms with strong poles at 0
+# Model eigenvalues beyond those that relax in the window: slower, faster, and much faster.
+_SLOW, _FAST = np.array([0, 0.1]), np.array([10, 1e3])
 _MODEL_TIMES = 7  # in each window
 
 # The path of the Cauchy test hugs the negative real axis, more closely than any contour in use.
@@ -110,7 +113,9 @@ def choose_windows(
             candidates = [contour.cautious(last, _TAIL / first, error) for error in _LONG_ERRORS]
         else:  # from the M that theory predicts, until rounding has long taken over
             least = max(2, int(-math.log(accuracy) / contour.rate(last / first)))
-            candidates = [contour.shortest(first, last, n) for n in range(least, 2 * least + 12)]
+            candidates = [
+                contour.shortest(first, last, n) for n in range(least, 2 * least + _EXTRA_NODES)
+            ]
         chosen.append(_first_accurate(first, last, candidates, data, memory, accuracy))
     return chosen
 
@@ -126,7 +131,7 @@ def _first_accurate(
     """The first contour that inverts load / (m + lambda), for lambda across the spectrum."""
     times = np.geomspace(first, last, _MODEL_TIMES)
     typical = memory(1 / times + 0j).real  # the eigenvalues that relax at those times
-    spectrum = np.r_[0, typical[-1] * 0.1, typical, typical[0] * 10, typical[0] * 1e3]
+    spectrum = np.r_[_SLOW * typical[-1], typical, _FAST * typical[0]]
 
     def responses(path: Contour) -> Array:
         z, m = path.nodes, memory(path.nodes)
