@@ -88,7 +88,7 @@ def extrema() -> None:
 
 def importing_root_finders() -> None:
     script = (
-        "import time, fracfem._driver.model; start = time.process_time(); "
+        "import time, fracfem._model; start = time.process_time(); "
         "import scipy.optimize.elementwise; print(time.process_time() - start)"
     )
     cost = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(RUNS))

@@ -17,7 +17,7 @@ from dolfinx import fem
 import fracfem as ff
 from fracfem import paper
 from fracfem._driver import meshing
-from fracfem._driver.report import observer
+from fracfem._driver.run import observer
 from fracfem._geometry import reference
 from fracfem._linear.options import factorisation
 

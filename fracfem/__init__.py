@@ -44,7 +44,7 @@ _HOMES = {
     "_conditions": ["Dirichlet", "Neumann", "Robin"],
     "_problem": ["Problem"],
     "_methods": ["EachNode", "Krylov"],
-    "_driver.model": ["Model", "solve"],
+    "_model": ["Model", "solve"],
     "_solution": ["Solution", "load"],
     "_fit.fitting": ["fit"],
     "_fit.result": ["Fit"],
@@ -55,7 +55,6 @@ _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
     from fracfem._conditions import Dirichlet, Neumann, Robin
     from fracfem._data.datum import Laplace, Separable, Switched
-    from fracfem._driver.model import Model, solve
     from fracfem._errors import AccuracyWarning, InputError, SetupError, SolverError
     from fracfem._files.problem_file import read_problem
     from fracfem._fit.fitting import fit
@@ -63,6 +62,7 @@ if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ord
     from fracfem._geometry.shapes import box, lshape, mesh_file, polygon, rectangle, sector
     from fracfem._geometry.tagged import tagged_mesh
     from fracfem._methods import EachNode, Krylov
+    from fracfem._model import Model, solve
     from fracfem._problem import Problem
     from fracfem._solution import Solution, load
 else:

@@ -7,8 +7,8 @@ import numpy as np
 from rich.table import Table
 
 from fracfem import paper
-from fracfem._driver.model import Model
 from fracfem._methods import EachNode, Krylov
+from fracfem._model import Model
 
 type Row = dict[str, Any]
 _ALPHAS = (0.25, 0.5, 0.75)

@@ -4,17 +4,20 @@ import warnings
 from dataclasses import replace
 from typing import Unpack
 
+from fracfem import _checks
+from fracfem._accuracy import report, review
+from fracfem._accuracy.tolerance import adapt, settings_for
 from fracfem._data.datum import FieldData, make_datum
 from fracfem._driver import meshing, request
-from fracfem._driver import tolerance as adaptive
 from fracfem._driver.evolution import Evolution
-from fracfem._driver.report import observer, solution_of
 from fracfem._driver.request import Options
+from fracfem._driver.run import Run, run_with, solution_of
 from fracfem._driver.system import System
-from fracfem._driver.transformed import Factors
 from fracfem._errors import AccuracyWarning
+from fracfem._geometry.shapes import Box, Outline
+from fracfem._guard import solving
 from fracfem._methods import EachNode, Krylov
-from fracfem._parallel import Comm, one_thread
+from fracfem._parallel import Comm
 from fracfem._problem import Problem
 from fracfem._solution import Solution
 from fracfem._space.space import Space
@@ -23,6 +26,8 @@ from fracfem._types import Array, ProbePoints, Times
 
 class Model:
     """A problem on one mesh, which keeps its factorisation and Krylov space between solves.
+
+    It warns when the mesh is too coarse for a solve.
 
     Args:
         problem: What to solve.
@@ -59,7 +64,9 @@ class Model:
     ) -> None:
         comm, degree = meshing.communicator(problem, comm), meshing.make_degree(degree)
         settings = request.make_settings(solver, accuracy, nodes, projection)
-        with one_thread():
+        self._default_mesh = h is None and isinstance(problem.domain, Outline | Box)
+        self._reviewer = review.Reviewer()
+        with solving():
             space = Space(meshing.make_grid(problem, comm, h, degree, grading), degree)
             system = System(space, problem._equation, settings.effort)
             self._problem, self._evolution = problem, Evolution(system, problem._equation, settings)
@@ -71,6 +78,7 @@ class Model:
         probes: ProbePoints = (),
         exact: FieldData | None = None,
         alpha: float | None = None,
+        check: bool = False,
     ) -> Solution:
         """Solve on this model's mesh.
 
@@ -79,6 +87,7 @@ class Model:
             probes: The points at which to report u.
             exact: A known solution, against which errors are reported.
             alpha: Replaces the problem's order for this solve.
+            check: Whether to give `estimates`, at the cost of a solve of two degrees more.
 
         Returns:
             The solution at the times, in their order.
@@ -90,11 +99,17 @@ class Model:
             [ True  True]
         """
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
-        times, system = _checked(problem, times, exact), self._evolution.system
-        with one_thread():
-            points, observe = observer(problem, system, probes)
-            result = self._evolution.solve(times, observe, Factors.of(problem._equation))
-        return _announced(solution_of(problem, system, times, points, result, exact))
+        times = _checked(problem, times, exact)
+        with solving():
+            run = run_with(self._evolution, problem, times, probes)
+            verdict = self._reviewer.full(problem, run) if check else self._review(problem, run)
+            solution = report.with_verdict(solution_of(problem, run, exact), verdict)
+        return _announced(solution)
+
+    def _review(self, problem: Problem, run: Run) -> review.Verdict:
+        if self._default_mesh:
+            return self._reviewer.of_default_mesh(problem, run)
+        return self._reviewer.of_users_mesh(problem, run)
 
 
 def solve(
@@ -104,6 +119,7 @@ def solve(
     probes: ProbePoints = (),
     exact: FieldData | None = None,
     tolerance: float | None = None,
+    check: bool = False,
     **options: Unpack[Options],
 ) -> Solution:
     """Solve a problem at some times.
@@ -114,7 +130,10 @@ def solve(
         probes: The points at which to report u.
         exact: A known solution, against which errors are reported.
         tolerance: Takes the place of `h`, `degree` and `grading`. fracfem chooses them, so that
-            the L2 error over the largest L2 norm of u is estimated to be below it.
+            the errors of the field and of each output, over their scales, are estimated to be
+            below it. With neither this nor `h`, a default mesh that is 1% off is refined to 1e-3.
+        check: Whether to give `estimates` on a fixed mesh, at the cost of a solve of two degrees
+            more. With a tolerance they are always given.
         **options: Those of `Model`.
 
     Returns:
@@ -126,14 +145,48 @@ def solve(
         >>> ff.solve(problem, [1], tolerance=1e-4).total.round(4)
         array([0.1202])
     """
-    meshing.communicator(problem, options.get("comm"))
+    comm = meshing.communicator(problem, options.get("comm"))
     times = _checked(problem, times, exact)
-    if tolerance is None:
-        return Model(problem, **options).solve(times, probes=probes, exact=exact)
-    with one_thread():
-        best = adaptive.adapt(problem, times, probes, tolerance, options)
-    solution = solution_of(problem, best.evolution.system, times, best.points, best.result, exact)
-    return _announced(replace(solution, error_estimate=best.estimate, tolerance_met=best.met))
+    with solving():
+        if tolerance is None:
+            solution = _solve_and_review(problem, times, probes, exact, check, options)
+        else:
+            tolerance = checked_tolerance(tolerance)
+            adapted = adapt(problem, times, probes, tolerance, settings_for(options), comm)
+            solution = solution_of(problem, adapted.run, exact)
+            solution = report.with_tolerance(solution, adapted, tolerance)
+    return _announced(solution)
+
+
+def _solve_and_review(
+    problem: Problem,
+    times: Array,
+    probes: ProbePoints,
+    exact: FieldData | None,
+    check: bool,
+    options: Options,
+) -> Solution:
+    model = Model(problem, **options)
+    run, ours = run_with(model._evolution, problem, times, probes), may_refine(model, options)
+    verdict = model._review(problem, run) if ours or not check else review.Verdict()
+    if ours and verdict.too_coarse:
+        settings, comm = run.evolution.settings, run.evolution.system.space.comm
+        degree = options.get("degree")
+        adapted = adapt(problem, times, probes, review.REFINED, settings, comm, degree, False)
+        solution = report.with_refinement(solution_of(problem, adapted.run, exact), adapted)
+        return report.with_estimates(solution, adapted.assessment) if check else solution
+    if check:
+        verdict = model._reviewer.full(problem, run)
+    return report.with_verdict(solution_of(problem, run, exact), verdict)
+
+
+def may_refine(model: Model, options: Options) -> bool:
+    """Whether the mesh is fracfem's to choose. Whoever gives a grading means to see its effect."""
+    return model._default_mesh and options.get("grading", "auto") == "auto"
+
+
+def checked_tolerance(tolerance: object) -> float:
+    return _checks.number("tolerance", tolerance, above=0, most=0.5)
 
 
 def _checked(problem: Problem, times: Times, exact: FieldData | None) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,14 @@ def plain(value: ArrayLike | Mapping[str, Any]) -> Json:
     return np.where(np.isfinite(value), value, np.array(None)).tolist()
 
 
+class Estimates(TypedDict):
+    """Absolute error estimates, shaped like the outputs of these names."""
+
+    total: RealArray
+    probes: RealArray
+    flux: Mapping[str, RealArray]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results:
     """What a `Solution` holds. Its docstring describes the attributes."""
@@ -38,6 +46,7 @@ class Results:
     error_estimate: RealArray | None = None
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
+    estimates: Estimates | None = None
     _fields: Fields = field(repr=False)
     _scope: Scope = field(default_factory=Scope, repr=False)
 
@@ -55,7 +64,7 @@ class Results:
             [1.0]
         """
         document: dict[str, Json] = {"dofs": self.dofs, "degree": self.degree}
-        for key in (*ARRAYS, "flux"):
+        for key in (*ARRAYS, "flux", "estimates"):
             if getattr(self, key) is not None:
                 document[key] = plain(getattr(self, key))
         if self.tolerance_met is not None:

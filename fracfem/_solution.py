@@ -33,9 +33,11 @@ class Solution(Results):
         flux: For each entry of `boundary`, the inflow: the integral of K du/dn.
         error_l2: The L2 error, if `exact` was given.
         error_h1: The H1 error, which includes the L2 part, if `exact` was given.
-        error_estimate: The estimated relative L2 error, if `tolerance` was given.
-        tolerance_met: Whether that estimate is within the tolerance.
+        error_estimate: The estimated relative L2 error, with `tolerance` or `check`.
+        tolerance_met: Whether that and the outputs' errors are estimated to be within it.
         warnings: The text of each `AccuracyWarning`.
+        estimates: With `tolerance` or `check`, the estimated absolute errors of "total",
+            "probes" and "flux", in their shapes. They are infinite where the output is.
 
     Example:
         >>> sealed = {"default": ff.Neumann(0)}

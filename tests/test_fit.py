@@ -33,7 +33,7 @@ def test_a_fit_in_si_units_factorises_again_only_far_from_its_start(
     monkeypatch.setattr(
         forward.Forward,
         "solve",
-        lambda self, *a, **k: solvers.add(self.evolution.solver) or original(self, *a, **k),
+        lambda self, *a, **k: solvers.add(self._evolution.solver) or original(self, *a, **k),
     )
     problem = ff.Problem(
         ff.rectangle([0, 0], [1e-5, 1e-6]),

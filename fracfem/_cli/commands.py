@@ -75,6 +75,9 @@ def solve(
     as_json: Json = False,
     out: Folder = None,
     frames: Annotated[int, typer.Option(min=0, help="The most times written for ParaView.")] = 100,
+    check: Annotated[
+        bool, typer.Option("--check", help="Estimate each output's error, by a finer solve.")
+    ] = False,
 ) -> None:
     """Solve a problem file."""
     with running() as terminal:
@@ -82,7 +85,7 @@ def solve(
         with terminal.progress(), blaming(file):
             if "times" not in options:
                 raise InputError("output: times is missing; add for example times = [1]")
-            solution = fracfem.solve(problem, **options)
+            solution = fracfem.solve(problem, check=check, **options)
         if as_json:
             terminal.json(solution.as_dict())
         else:

@@ -25,6 +25,11 @@ def solution_tables(solution: Solution) -> list[Table | str]:
         for row in rows:
             table.add_row(*(f"{values[row]:.7g}" for _, values in shown))
         parts.append(table)
+    if (estimates := solution.estimates) is not None:
+        errors = {"total": estimates["total"], "probes": estimates["probes"]}
+        errors |= {f"flux:{name}": own for name, own in estimates["flux"].items()}
+        largest = [f"{printable(name)} {own.max():.1e}" for name, own in errors.items() if own.size]
+        parts.append("The largest estimated errors: " + ", ".join(largest))
     if count > _ROWS or len(named) > _COLUMNS:
         parts.append("This is a selection; --json and --out give all the results.")
     return parts

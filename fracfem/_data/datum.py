@@ -202,6 +202,10 @@ class Signal:
             raise _not_finite(self.key, self.source, lambda _: at, f"{self.variable} = {at:.6g}")
         return values - self.offset
 
+    def switching_times(self, end: float) -> Array:
+        """The landmarks that are known to be sudden."""
+        return self.landmarks(end) if isinstance(self.source, Node) else np.array(self.switches)
+
     def landmarks(self, end: float) -> Array:
         if isinstance(self.source, Node):
             return landmarks(self.key, self.source, self.variable, end)

@@ -40,12 +40,15 @@ class Result:
     initial_total: float = 0.0  # without the background
     data_error: float = 0.0  # from integrating and sampling the data
     unresolved: float = 0.0  # from moving data that the cells are too large for
-    rounding: float = 0.0  # where it kept the solves from their accuracy
     warnings: list[str] = field(default_factory=list)
 
     @property
     def values(self) -> Array:
         return self.changes + self.offsets
+
+    def select(self, rows: Array) -> "Result":
+        fields = self.fields.select(rows)
+        return replace(self, fields=fields, changes=self.changes[rows], flux=self.flux[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +146,7 @@ class Evolution:
             result.initial_total = float(summed(system.space.comm, load.sum()))
         result.data_error = max([result.data_error, *(x.quadrature_error for x in self._loads)])
         result.warnings += advice.about_quadrature(self._loads, self.settings) + system.warnings
-        fields = result.fields.select(rows)
-        return replace(result, fields=fields, changes=result.changes[rows], flux=result.flux[rows])
+        return result.select(rows)
 
     def _zero(self, count: int, observe: Functionals) -> Result:
         changes, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
@@ -233,7 +235,6 @@ class Evolution:
             flux,
             data_error=data_error,
             unresolved=max(load.unresolved for load in loads),
-            rounding=x.error,
             warnings=warnings,
         )
 

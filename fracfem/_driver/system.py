@@ -51,15 +51,17 @@ class System:
         self.family = self.whole.restricted(self.free)
         self.dofs = self.family.layout.total
         self.volumes = self.whole.gram @ np.ones(self.whole.gram.shape[1])  # of the basis functions
-        self.warnings = [
-            f"{key}: jumps or peaks inside cells, which miss about {share:.0%} of its effect; give "
-            "it by region on a mesh that follows the jumps, or refine the mesh"
-            for key, share in (
-                ("diffusivity", self.diffusivity.unresolved(resists=True)),
-                ("reaction", self.reaction.unresolved(resists=False)),
-            )
-            if share > _MISSED_SHARE
-        ]
+        self.warnings, self.missed_by_cell = [], np.zeros(space.grid.count)
+        for key, coefficient in (("diffusivity", self.diffusivity), ("reaction", self.reaction)):
+            share, by_cell = coefficient.unresolved(resists=coefficient is self.diffusivity)
+            self.missed_by_cell += by_cell
+            if share > _MISSED_SHARE:
+                self.warnings.append(
+                    f"{key}: jumps or peaks inside cells, which miss about {share:.0%} of its "
+                    "effect; give it by region on a mesh that follows the jumps, or refine the mesh"
+                )
+        #: the relative error from coefficients that vary within cells, which no degree shows
+        self.missed = float(summed(space.comm, self.missed_by_cell.sum()))
 
     def has(self, name: str) -> bool:
         return any(operator.name == name for operator in self.whole.operators)

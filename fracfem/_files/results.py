@@ -100,6 +100,13 @@ def _read(folder: Path) -> tuple[dict[str, Any], Snapshot]:
     raise InputError(f"{path}: has format {header['version']}, from a newer fracfem; upgrade it")
 
 
+def _estimates(document: Any) -> Any:
+    """JSON holds None for the estimate of an infinite output."""
+    if isinstance(document, dict):
+        return {key: _estimates(entry) for key, entry in document.items()}
+    return np.nan_to_num(np.array(document, float), nan=np.inf)
+
+
 def load(folder: PathLike, comm: Comm) -> Results:
     """Read on rank 0, and deal the mesh and the fields out to the ranks of `comm`."""
     saved: Any = on_root(comm, lambda: _read(Path(folder)))
@@ -123,6 +130,7 @@ def load(folder: PathLike, comm: Comm) -> Results:
         flux={name: array(values) for name, values in document["flux"].items()},
         tolerance_met=document.get("tolerance_met"),
         warnings=tuple(document["warnings"]),
+        estimates=_estimates(document["estimates"]) if "estimates" in document else None,
         _fields=Fields(space, (Layer(slice(None), vectors, coefficients),)),
         _scope=Scope(header["parameters"]),
     )

@@ -1,18 +1,18 @@
 """Predictions for any values of the unknowns, redoing as little as each change allows."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from fracfem._driver.evolution import Evolution, Result
-from fracfem._driver.report import observer
+from fracfem._driver.evolution import Evolution
+from fracfem._driver.run import Run, observer
 from fracfem._driver.system import STIFFNESS, System
 from fracfem._driver.transformed import Factors
 from fracfem._fit.measurements import Measurements
-from fracfem._fit.unknowns import Unknown, changed
+from fracfem._fit.unknowns import changed
 from fracfem._nodes.interface import Reuse
 from fracfem._problem import Problem
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints
 
 _MEMORY = ("alpha", "tempering", "terms", "density")
 _ROUGH = 1e-3  # the accuracy of the space in which the optimum is approached
@@ -26,46 +26,49 @@ class Forward:
         self,
         problem: Problem,
         evolution: Evolution,
-        unknowns: list[Unknown],
+        built: Mapping[str, float],
         data: Measurements,
-        probes: Any,
+        probes: ProbePoints,
     ) -> None:
-        self._problem, self._unknowns, self._data = problem, unknowns, data
-        self.evolution = evolution
-        self.points, self._observe = observer(problem, evolution.system, probes)
-        uses, names = problem._equation.uses, [u.name for u in unknowns]
+        """`built` are the unknowns' values in the problem, which is the evolution's."""
+        self._problem, self._data, self._built = problem, data, built
+        self._evolution = evolution
+        self._points, self._observe = observer(problem, evolution.system, probes)
+        uses = problem._equation.uses
         in_matrices = {datum.key for datum in problem._equation.coefficients()}
-        self._matrix_unknowns = [
-            i for i, name in enumerate(names)
+        self._in_matrices = {
+            name
+            for name in built
             if name == "reaction" or any((key, name) in uses for key in in_matrices)
-        ]  # fmt: skip
-        in_data = {name for key, name in uses if not key.startswith(_MEMORY)}
-        self._load_unknowns = [i for i, name in enumerate(names) if name in in_data]
-        self._built = np.array([u.coordinate(u.start) for u in unknowns])
+        }
+        self._in_loads = set(built) & {name for key, name in uses if not key.startswith(_MEMORY)}
 
     @property
     def reusable(self) -> bool:
         """Whether one reduced space can serve a whole optimisation."""
-        unchanged = not (self._matrix_unknowns or self._load_unknowns)
-        return unchanged and self.evolution.solver.cheap_nodes
+        unchanged = not (self._in_matrices or self._in_loads)
+        return unchanged and self._evolution.solver.cheap_nodes
 
-    def solve(self, coordinates: Array, frozen: bool = False, rough: bool = False) -> Result:
+    def solve(self, values: Mapping[str, float], frozen: bool = False, rough: bool = False) -> Run:
         """A reusable space can stay `frozen`, or grow only to a `rough` accuracy."""
-        problem, scale = changed(self._problem, self._unknowns, coordinates, scaled=True)
-        old, equation, moved = self.evolution, problem._equation, coordinates != self._built
-        if moved[self._matrix_unknowns].any():
+        problem, scale = changed(self._problem, values, scaled=True)
+        old, equation = self._evolution, problem._equation
+        moved = {name for name, value in values.items() if value != self._built[name]}
+        if moved & self._in_matrices:
             system = System(old.system.space, equation, old.settings.effort)
-            self.evolution = Evolution(system, equation, old.settings)
-        elif moved[self._load_unknowns].any():
-            self.evolution = Evolution(old.system, equation, old.settings, old.solver)
-        self._built = coordinates.copy()
-        return self.evolution.solve(
+            self._evolution = Evolution(system, equation, old.settings)
+        elif moved & self._in_loads:
+            self._evolution = Evolution(old.system, equation, old.settings, old.solver)
+        self._built = values
+        result = self._evolution.solve(
             self._data.times,
             self._observe,
             Factors.of(equation, {STIFFNESS: scale}),
             reuse=Reuse.ONLY if frozen and self.reusable else Reuse.PREFER,
             rough=_ROUGH if rough and self.reusable else None,
         )
+        return Run(self._evolution, self._data.times, self._points, self._observe, result)
 
-    def predicted(self, result: Result) -> Array:
-        return np.c_[result.values, result.flux][:, self._data.outputs]
+
+def predicted(run: Run, data: Measurements) -> Array:
+    return np.c_[run.result.values, run.result.flux][:, data.outputs]

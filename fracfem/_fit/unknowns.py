@@ -10,34 +10,39 @@ import numpy as np
 from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._problem import Problem
-from fracfem._types import Array
 
 _ORDERS = (1e-3, 1.0)  # the default bounds of alpha; below, m(z) is 1 at all times in reach
 _REACH = 1e12  # a positive quantity stays within this factor of its start, or nothing would respond
+_FAR = 1e12  # units; a bound beyond this is as good as none
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A positive quantity is varied by its logarithm, any other in units of its start."""
+    """A positive quantity is varied by its logarithm, and any other in steps of `unit`.
+
+    Its coordinate is 1 at `start`, since SciPy's first step is as long as the coordinates are.
+    """
 
     name: str
     start: float
     low: float
     high: float
     logarithmic: bool
+    unit: float
 
     def coordinate(self, value: float) -> float:
         if self.logarithmic:
             return 1 + math.log(np.clip(value / self.start, 1 / _REACH, _REACH))
-        return value / (abs(self.start) or 1)
+        steps = (float(value) - self.start) / self.unit
+        return 1 + steps if abs(steps) < _FAR else math.copysign(math.inf, steps)
 
     def value(self, coordinate: float) -> float:
         if self.logarithmic:
             return self.start * math.exp(coordinate - 1)
-        return float(np.clip(coordinate * (abs(self.start) or 1), self.low, self.high))
+        return float(np.clip(self.start + (coordinate - 1) * self.unit, self.low, self.high))
 
     def slope(self, coordinate: float) -> float:
-        return self.value(coordinate) if self.logarithmic else abs(self.start) or 1
+        return self.value(coordinate) if self.logarithmic else self.unit
 
 
 def _own(problem: Problem) -> dict[str, Any]:
@@ -77,7 +82,7 @@ def choose_unknowns(problem: Problem, vary: Any, bounds: Mapping[str, Any] | Non
             low, high = max(low, given[0]), min(high, given[1])
         if not low <= start <= high or low == high:
             raise InputError(f"bounds.{name}: must hold the starting value {start:g}; widen them")
-        unknowns.append(Unknown(name, float(start), low, high, logarithmic))
+        unknowns.append(Unknown(name, float(start), low, high, logarithmic, abs(start) or 1))
     return unknowns
 
 
@@ -110,11 +115,9 @@ def _is_factor(problem: Problem, name: str) -> bool:
     )
 
 
-def changed(
-    problem: Problem, unknowns: list[Unknown], coordinates: Array, scaled: bool
-) -> tuple[Problem, float]:
-    """The problem at these coordinates. If `scaled`, a varied diffusivity is given as a factor."""
-    values = {u.name: u.value(c) for u, c in zip(unknowns, coordinates)}
+def changed(problem: Problem, values: Mapping[str, float], scaled: bool) -> tuple[Problem, float]:
+    """The problem with these values. If `scaled`, a varied diffusivity is given as a factor."""
+    values = dict(values)
     parameters = {name: values.pop(name, value) for name, value in problem.parameters.items()}
     scale = (
         values.pop("diffusivity") / cast(float, problem.diffusivity)

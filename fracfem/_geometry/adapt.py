@@ -8,7 +8,7 @@ The constants here are empirical unless a reason is given. They steer the cost o
 tolerance; the caller estimates the error of each mesh for itself.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -41,9 +41,20 @@ _DOMINANT_DIVISOR = 10  # vertices that cause more than error / this are taken t
 # Geometric layers.
 _CORNER_SAFETY = 30  # each vertex aims at target / this, as one more layer costs only a few cells
 _POLLUTION_RATE, _LOCAL_RATE = 1.0, 2.5  # a layer divides that kind of error by 2^rate
+_CELLS_PER_LAYER = 12  # about what each layer adds around an inner vertex
 _MIN_LAYERS, _MAX_LAYERS = 2, 16
 _LAYER_MARGIN = 0.9  # `refine.toward` stops at twice the size; just under 1 avoids a tie there
 _SMALLEST_CELL = 1e-24  # of the domain; only a corner at the origin can be graded this far
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What refinement should lower: the L2 `error` to `target`, and the sum of `outputs` to 1."""
+
+    l2: Array  # each cell's local error, in the relative measure of the next two
+    error: float
+    target: float
+    outputs: Array  # each cell's squared share
 
 
 def first_box_mesh(box: Box) -> Cells:
@@ -74,26 +85,32 @@ def first_outline_mesh(outline: Outline, exponents: Array, degree: int, toleranc
     return arcs.snap(refine.toward(mesh, np.flatnonzero(layered), sizes), outline)
 
 
-def refined(
-    mesh: Cells,
-    domain: object,
-    indicators: Array,
-    error: float,
-    target: float,
-    degree: int,
-    most: float,
+def graded_at(
+    mesh: Cells, places: Array, exponents: Array, degree: int, tolerance: float, most: float
 ) -> Cells:
-    """A mesh of up to about `most` cells on which `error` should fall to `target`.
+    """Geometric layers at the vertices nearest to the places, within half of `most` cells."""
+    extent = np.ptp(mesh.points, axis=0).max()
+    vertices = np.array([np.abs(mesh.points - place).sum(axis=1).argmin() for place in places])
+    sizes = degree * (tolerance / _CORNER_SAFETY) ** (1 / (2 * exponents))
+    layers = max(_MIN_LAYERS, (most - len(mesh.vertices)) / 2 / len(places) / _CELLS_PER_LAYER)
+    affordable = _vertex_maxima(mesh, _widths(mesh))[vertices] * 0.5**layers
+    sizes = np.maximum(extent * np.maximum(sizes, _SMALLEST_CELL), affordable)
+    return refine.toward(mesh, vertices, sizes)
 
-    `indicators` are the cells' local L2 errors, in the same relative measure. Between rounds of
-    bisection they are predicted from the order h^(degree + 1), without a new solve.
+
+def refined(mesh: Cells, domain: object, errors: Errors, degree: int, most: float) -> Cells:
+    """A mesh of up to about `most` cells on which the errors should fall to their target.
+
+    Between rounds of bisection they are predicted from the order h^(degree + 1), without a solve.
     """
-    vertices, sizes, explained = _singular_vertices(mesh, indicators, error, target, degree)
-    squares = np.where(np.isin(mesh.vertices, vertices).any(axis=1), 0, indicators**2)
+    vertices, sizes, explained = _singular_vertices(mesh, errors, degree)
+    smooth, target = ~np.isin(mesh.vertices, vertices).any(axis=1), errors.target
+    squares = np.where(smooth, errors.l2**2, 0)
     if explained:
         squares *= _GALERKIN_EXCESS**2
     else:  # the smooth cells must account for the whole error
-        squares *= max(1, error**2 / (squares.sum() + _TINY))
+        squares *= max(1, errors.error**2 / (squares.sum() + _TINY))
+    squares = np.maximum(squares, np.where(smooth, errors.outputs, 0) * target**2)
     reduction = 2 ** (-2 * (degree + 1) / mesh.dimension)  # of a squared error by one bisection
     max_cells = min(most, _MAX_GROWTH * len(squares) + _MAX_EXTRA_CELLS)
     for _ in range(_MAX_HALVINGS * mesh.dimension):
@@ -146,9 +163,13 @@ def _vertex_maxima(mesh: Cells, values: Array) -> Array:
     return maxima
 
 
-def _singular_vertices(
-    mesh: Cells, indicators: Array, error: float, target: float, degree: int
-) -> tuple[Array, Array, bool]:
+def _widths(mesh: Cells) -> Array:
+    """The longest edge of each triangle."""
+    triangles = mesh.points[mesh.vertices]
+    return np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
+
+
+def _singular_vertices(mesh: Cells, errors: Errors, degree: int) -> tuple[Array, Array, bool]:
     """Vertices whose own cells hold far more error than the next ones, and sizes for those cells.
 
     Also whether they can account for the error. In 3D singularities run along edges, and
@@ -156,19 +177,18 @@ def _singular_vertices(
     """
     if mesh.dimension == 3:
         return np.empty(0, int), np.empty(0), False
+    indicators, error, target = errors.l2, errors.error, errors.target
     count = len(indicators)
     incidence = csr_array(  # [vertex, cell]
         (np.ones(3 * count), (mesh.vertices.ravel(), np.repeat(np.arange(count), 3)))
     )
-    triangles = mesh.points[mesh.vertices]
-    widths = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
-    extent = np.ptp(mesh.points, axis=0).max()
+    widths, extent = _widths(mesh), np.ptp(mesh.points, axis=0).max()
     energies = _energies(indicators, widths, extent, degree)
 
     # A vertex's star is the cells that touch it, and its ring the cells that touch those.
     star_energy = incidence @ energies
     ring_energy = ((incidence @ incidence.T) @ incidence > 0) @ energies - star_energy
-    pollution = np.minimum(star_energy, error)
+    pollution = np.maximum(np.minimum(star_energy, error), target * (incidence @ errors.outputs))
     local_error = np.sqrt(incidence @ indicators**2)
     caused_error = np.maximum(pollution, local_error)
 
@@ -180,7 +200,9 @@ def _singular_vertices(
     found = np.flatnonzero(concentrated & significant & plausible)
 
     caused_error = caused_error[found]
-    rate = np.where(star_energy[found] >= caused_error, _POLLUTION_RATE, _LOCAL_RATE)
+    rate = np.where(
+        np.maximum(star_energy, pollution)[found] >= caused_error, _POLLUTION_RATE, _LOCAL_RATE
+    )
     needed = np.ceil(np.log2(_CORNER_SAFETY * caused_error / target) / rate)
     layers = np.clip(needed, _MIN_LAYERS, _MAX_LAYERS)
     sizes = _vertex_maxima(mesh, widths)[found] / 2 ** (layers + _LAYER_MARGIN)

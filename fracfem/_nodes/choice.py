@@ -51,6 +51,9 @@ class _WithFallback:
         others = self._fallback.factorisations if self._fallback else 0
         return self._krylov.factorisations + others
 
+    def release(self) -> None:
+        self._krylov.release()
+
     def solve(self, request: Request) -> Expansion:
         try:
             return self._krylov.solve(request)

@@ -54,6 +54,9 @@ class EachNodeSolver:
             coordinates[node, load, : len(own)] = own
         return Expansion(basis.vectors, coordinates, worst if worst > request.accuracy else 0.0)
 
+    def release(self) -> None:
+        """No factorisation outlives a request."""
+
     def _empty_basis(self, theta: Array) -> Basis:
         """Orthonormal in the energy of the symmetric operators, at the smallest shift."""
         family = self._family

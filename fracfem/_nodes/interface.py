@@ -53,3 +53,6 @@ class NodeSolver(Protocol):
         """How many matrices it has set a linear solver up for."""
 
     def solve(self, request: Request) -> Expansion: ...
+
+    def release(self) -> None:
+        """Free any factorisation that it keeps. It can still solve."""

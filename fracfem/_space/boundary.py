@@ -34,11 +34,15 @@ class Side:
         grid = self.space.grid
         return grid.measure.ds(grid.mesh, degree, self.cells, self.numbers)
 
-    def values(self, data: Sampler, t: float = 0.0) -> Array:
-        """The vector that interpolates the data where this side holds, and is 0 elsewhere."""
+    def interpolate(self, data: Sampler, t: float = 0.0) -> Array:
+        """The vector that has the data's values on this side, and is 0 elsewhere."""
         with together(self.space.comm):
             values = data(self.nodes, t, facets=True) if len(self.closure) else np.empty(0)
-        return self.space.added([(self.closure, values)]) * self.held / np.maximum(self.sharing, 1)
+        return self.space.added([(self.closure, values)]) / np.maximum(self.sharing, 1)
+
+    def values(self, data: Sampler, t: float = 0.0) -> Array:
+        """The same, only where this side holds."""
+        return np.where(self.held, self.interpolate(data, t), 0)
 
 
 @dataclass(frozen=True, eq=False)

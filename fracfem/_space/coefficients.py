@@ -66,10 +66,11 @@ class Coefficient:
             "cpij,jcp->icp", values, np.broadcast_to(vectors, (self.rows, *points.shape))
         )
 
-    def unresolved(self, resists: bool) -> float:
+    def unresolved(self, resists: bool) -> tuple[float, Array]:
         """The share of its integral that is lost where it jumps or peaks inside cells.
 
         If it `resists`, a thin barrier counts too, which a cell's mean value would not show.
+        Also give each own cell's part of the share that no degree would see either.
         """
         grid = self._space.grid
         data = [entry for tensor in self._samplers for row in tensor for entry in row]
@@ -78,7 +79,7 @@ class Coefficient:
         with together(grid.comm):
             rough = features.near(grid, levels, ramps)
         if not summed(grid.comm, rough.sum()):
-            return 0.0
+            return 0.0, np.zeros(grid.count)
 
         def size(points: Points) -> Array:
             return np.trace(self(points), axis1=2, axis2=3)
@@ -95,13 +96,18 @@ class Coefficient:
             in_cells(grid, np.arange(grid.count), self._space.quadrature_degree + DATA_DEGREE)
         )
         cover = patches.over_cells(grid, np.flatnonzero(rough))
-        total = float(summed(grid.comm, seen[:, 1].sum()))
-        true = integrals(adapted(cover, size, data, total, _SURVEY)[0].blocks(0))
+        integral = float(summed(grid.comm, seen[:, 1].sum()))
+        true = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
+        true[~rough] = seen[~rough]
+        unseen = np.abs(true - seen)
         if resists:
             seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
-        true[~rough] = seen[~rough]
-        lost, whole = summed(grid.comm, [np.abs(true - seen).sum(0), np.maximum(true, seen).sum(0)])
-        return float(np.max(lost / (whole + np.finfo(float).tiny)))
+        lost, whole = np.abs(true - seen), np.maximum(true, seen) + np.finfo(float).tiny
+        total = summed(grid.comm, whole.sum(axis=0))
+        # A polynomial follows a mild jump in part, but not a barrier that outweighs its cell.
+        unseen = np.maximum(unseen, lost * (lost / whole)) / total
+        worst = summed(grid.comm, unseen.sum(axis=0)).argmax()
+        return float(np.max(summed(grid.comm, lost.sum(axis=0)) / total)), unseen[:, worst]
 
     def for_ufl(self, degree: int) -> Any:
         """A Constant, or a Function that holds the values at the points of that quadrature."""

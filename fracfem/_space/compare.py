@@ -13,9 +13,12 @@ from fracfem._types import Array
 
 @dataclass(frozen=True)
 class Comparison:
-    difference: float  # L2 norms
-    norm: float
-    unresolved: Array  # on each own cell, the L2 norm of what the low degree cannot represent
+    """L2 norms. The arrays run over the own cells."""
+
+    norm: float  # of the higher degree's solution
+    change: float  # of that minus the background
+    differences: Array
+    unresolved: Array  # of what the low degree cannot represent
 
 
 class Comparer:
@@ -30,11 +33,15 @@ class Comparer:
         blocks = in_cells(grid, np.arange(grid.count), degree)
         self._weights = np.concatenate([np.empty((0, len(points))), *(p.weights for p in blocks)])
 
-    def __call__(self, low: Array, high: Array) -> Comparison:
-        local = self._high.extended(high)[self._high.dofs]
+    def __call__(self, low: Array, high: Array, background: float) -> Comparison:
+        local = self._high.extended(high - background)[self._high.dofs]
         fine = local @ self._tables[1]
-        coarse = self._low.extended(low)[self._low.dofs] @ self._tables[0]
-        squares = [np.vdot(values**2, self._weights) for values in (fine - coarse, fine)]
-        unresolved = ((local @ self._beyond) ** 2 * self._weights).sum(axis=1)
-        difference, norm = np.sqrt(summed(self._high.comm, squares))
-        return Comparison(difference, norm, np.sqrt(unresolved))
+        coarse = self._low.extended(low - background)[self._low.dofs] @ self._tables[0]
+        squares = [np.vdot(values**2, self._weights) for values in (fine + background, fine)]
+        norm, change = np.sqrt(summed(self._high.comm, squares))
+        return Comparison(
+            norm, change, self._norms(fine - coarse), self._norms(local @ self._beyond)
+        )
+
+    def _norms(self, values: Array) -> Array:
+        return np.sqrt((values**2 * self._weights).sum(axis=1))

@@ -1,0 +1,87 @@
+"""What the error estimates need to know of each cell: its size, its diffusivity, its layers."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fracfem._conditions import assign
+from fracfem._data.datum import Signal
+from fracfem._driver.system import System
+from fracfem._geometry import materials
+from fracfem._geometry.cells import EXTERIOR
+from fracfem._parallel import from_root, together
+from fracfem._space.points import at_points, in_cells, inner_corners
+from fracfem._time.memory import Memory
+from fracfem._types import Array
+
+_UNIFORM = 1.5  # a cell has a single diffusivity if those near its corners are within this factor
+_SAME_TIME = 1e-12  # relative; an output at a switch comes before it
+
+
+class CellFacts:
+    """Arrays over this rank's own cells."""
+
+    def __init__(self, system: System) -> None:
+        self._system, grid = system, system.space.grid
+        cells, corners = np.arange(grid.count), inner_corners(grid.kind)
+        self.volumes, self.widths, self.diffusivity, self._spread = np.empty((4, grid.count))
+        for points in in_cells(grid, cells, system.space.quadrature_degree):
+            self.volumes[points.cells] = points.weights.sum(axis=1)
+            self.widths[points.cells] = points.thickness.min(axis=1)
+        with together(grid.comm):
+            for points in at_points(grid, cells, corners):
+                K = np.einsum("cpii->cp", system.diffusivity(points)) / system.diffusivity.rows
+                self.diffusivity[points.cells] = K.min(axis=1)
+                self._spread[points.cells] = K.max(axis=1) / K.min(axis=1)
+        self.centres = grid.nodes(slice(None))[:, :, : len(corners)].mean(axis=2).T
+
+    def touching(self, unknowns: Array) -> Array:
+        """Which cells have one of the marked own unknowns."""
+        space = self._system.space
+        return space.extended(unknowns)[space.dofs].any(axis=1)
+
+    @cached_property
+    def depths(self) -> Array:
+        """[side, cell]: h / sqrt(K) for the cells on each side that can have a boundary layer.
+
+        h is the cell's height over the side. Times sqrt(m(1/t)), this is h over the layer's width.
+        """
+        system = self._system
+        depths = np.zeros((len(system.sides), len(self.volumes)))
+        for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
+            if condition.dirichlet or condition.data or index in system.robin:
+                cells, areas = side.facets.cells, side.facets.integrals(lambda p: np.ones(p.shape))
+                heights = system.space.grid.dimension * self.volumes[cells] / areas
+                np.maximum.at(depths[index], cells, heights / np.sqrt(self.diffusivity[cells]))
+        return depths
+
+    @cached_property
+    def pinch_points(self) -> tuple[Array, Array]:
+        """The places and exponents of the strong material corners, on all ranks."""
+        system, grid = self._system, self._system.space.grid
+        if system.diffusivity.constant is not None:
+            return np.empty((0, grid.dimension)), np.empty(0)
+        names, exterior = [c.name for c in system.conditions], [EXTERIOR in s for s in grid.sides]
+        owners = assign("boundary", names, grid.sides, exterior)
+        dirichlet = np.array([i >= 0 and system.conditions[i].dirichlet for i in owners])
+        mesh = grid.whole()
+        K = grid.gathered(np.where(self._spread < _UNIFORM, self.diffusivity, np.nan))
+
+        def find() -> tuple[Array, Array]:
+            assert mesh is not None and K is not None
+            vertices, exponents = materials.pinch_points(mesh, K, dirichlet)
+            return mesh.points[vertices], exponents
+
+        return from_root(grid.comm, find)
+
+
+def layer_rates(system: System, memory: Memory, times: Array) -> Array:
+    """|m(1/age)| at each time, where the age is that of the youngest boundary layer; 0 at t = 0."""
+    rates, later = np.zeros(len(times)), times > 0
+    with together(system.space.comm):
+        factors = [term.time for condition in system.conditions for term in condition.data]
+        switches = [f.switching_times(times.max()) for f in factors if isinstance(f, Signal)]
+        starts = np.unique(np.concatenate([[0.0], *switches]))
+        ages = times[later] - starts[np.searchsorted(starts, times[later] * (1 - _SAME_TIME)) - 1]
+        rates[later] = np.abs(memory(1 / ages + 0j)) if later.any() else 0
+    return rates

@@ -1,0 +1,165 @@
+"""Estimates the error of a solution from one of a higher degree on the same mesh.
+
+Where u ~ r^exponent, the error of degree p is C p^(-4 exponent), and so it is the difference from
+degree q over 1 - (p / q)^(4 exponent). Two things are missed by both degrees alike, and are added:
+a layer under a Neumann or Robin side that is far thinner than the cells, and a coefficient that
+varies within them.
+"""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracfem._accuracy import scales
+from fracfem._accuracy.cells import CellFacts, layer_rates
+from fracfem._accuracy.jumps import Jumps, find_jumps
+from fracfem._driver.run import Run
+from fracfem._parallel import largest, summed
+from fracfem._results import Estimates
+from fracfem._space.compare import Comparer, Comparison
+from fracfem._time.memory import Memory
+from fracfem._types import Array
+
+_EPSILON, _TINY = sys.float_info.epsilon, sys.float_info.min
+_PINCH_MARGIN = 1.5  # the exponent at a material corner is only about right
+_NOISE = 100 * _EPSILON  # of the field's magnitude: an output that varies less is constant
+_ROUNDING = 1e-11  # of the field's variation: the solves and the sum get no more accurate
+_SMALL_JUMP = 0.1  # of the tolerance; such a jump adds little to a flux on any mesh
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Arrays [time, output] for the total, the probes and the fluxes."""
+
+    names: list[str]
+    errors: Array  # absolute
+    relative: Array  # over their scales; 0 for those that no mesh can help
+    scales: Array
+    infinite: Array
+    rounded: Array  # those that rounding keeps from the tolerance
+
+
+class Assessment:
+    """The errors of `coarse`, as `safety` times its difference from `fine`."""
+
+    def __init__(
+        self, coarse: Run, fine: Run, memory: Memory, safety: float, tolerance: float
+    ) -> None:
+        self.run, self.fine, self.system = coarse, fine, fine.evolution.system
+        self.cells, self.field = CellFacts(self.system), scales.measure_field(fine)
+        self.rates = layer_rates(self.system, memory, fine.times)
+        low, high = coarse.result.fields.space, self.system.space
+        self.degree, self._comparer = low.degree, Comparer(low, high)
+        if len(exponents := self.cells.pinch_points[1]):
+            gain = -np.expm1(4 * exponents.min() * np.log(low.degree / high.degree))
+            safety = max(safety, _PINCH_MARGIN / gain)
+        self.safety = safety
+        # Under a flux q, a layer of the width d raises u by q / (m d), and a far larger cell of
+        # degree p by q (p + 1)^2 / (m h). So the error is h / (2 gap p d) times the difference;
+        # twice that is `_thinness` times sqrt(m).
+        natural = [not condition.dirichlet for condition in self.system.conditions]
+        gap = high.degree - low.degree
+        self._thinness = self.cells.depths * np.c_[natural] / (gap * high.degree)
+        self.unseen = fine.result.data_error + fine.result.unresolved + self.system.missed
+        least = max(_SMALL_JUMP * tolerance * self.field.variation, _NOISE * self.field.magnitude)
+        self.jumps: Jumps = find_jumps(self.system, fine.times, least)
+        self.outputs = self._outputs(tolerance)
+        self._measure_l2()
+
+    def compare(self, index: int) -> Comparison:
+        fine = self.fine.result
+        return self._comparer(self.run.result.fields(index), fine.fields(index), fine.background)
+
+    def amplification(self, index: int) -> Array:
+        """For each cell, by how much more than `safety` its L2 error exceeds the difference."""
+        thinness = self._thinness.max(axis=0) * np.sqrt(self.rates[index])
+        return np.maximum(1, np.sqrt(thinness) / self.safety)
+
+    def _measure_l2(self) -> None:
+        comm, field = self.system.space.comm, self.field
+        squares, norm, change = np.empty(len(self.fine.times)), _TINY, _TINY
+        for index in range(len(squares)):
+            comparison = self.compare(index)
+            squares[index] = np.sum((comparison.differences * self.amplification(index)) ** 2)
+            norm, change = max(norm, comparison.norm), max(change, comparison.change)
+        errors = self.safety * np.sqrt(summed(comm, squares))
+        self.l2_scale = min(norm, change) if field.has_background else norm
+        noise = _NOISE * abs(self.fine.result.background) * np.sqrt(field.volume)
+        #: [time], over the largest L2 norm of u, and over that of u without its background
+        self.l2_estimate = (errors + self.unseen * self.l2_scale) / norm
+        self.l2 = np.where(errors > noise, errors, 0) / self.l2_scale + self.unseen
+
+    def _outputs(self, tolerance: float) -> Outputs:
+        coarse, fine, field = self.run.result, self.fine.result, self.field
+        count, conditions = len(self.run.points), self.system.conditions
+        names = ["total", *(f"probe{i + 1}" for i in range(count))]
+        names += [f"flux:{condition.name}" for condition in conditions]
+        changes = coarse.changes - fine.changes
+        if coarse.background != fine.background:
+            changes = coarse.values - fine.values
+        differences = np.abs(np.nan_to_num(np.c_[changes, coarse.flux - fine.flux]))
+        factors = np.maximum(self.safety, np.outer(np.sqrt(self.rates), self._output_thinness()))
+        sizes = scales.output_scales(self.fine, field, ~self.jumps.sides)
+        errors = factors * differences
+
+        infinite = np.c_[np.zeros(changes.shape, bool), self.jumps.sides]
+        units = np.r_[field.volume, np.ones(count), np.full(len(conditions), field.conductance)]
+        noise = _NOISE * field.magnitude * units
+        last_digit = 2 * _EPSILON * np.abs(np.c_[coarse.values, np.zeros(coarse.flux.shape)])
+        is_rounding = errors <= np.maximum(noise, _ROUNDING * field.variation * units)
+        above = np.maximum(np.where(is_rounding, errors, 0), last_digit) > tolerance * sizes
+        relative = np.where(infinite | is_rounding, 0, errors) / (sizes + _TINY) + self.unseen
+        errors = np.where(infinite, np.inf, errors + last_digit + self.unseen * sizes)
+        return Outputs(names, errors, relative, sizes, infinite, above & (sizes > noise))
+
+    def _output_thinness(self) -> Array:
+        """A probe feels the layer of its own cell. The total and a flux feel it through k u."""
+        system, space = self.system, self.system.space
+        by_side = np.zeros(len(system.sides))
+        for side in system.robin:
+            by_side[side] = max(0, largest(space.comm, self._thinness[side]))
+        cells = np.flatnonzero(self._thinness.any(axis=0))
+        dofs = space.dofs[cells]
+        values = np.broadcast_to(self._thinness.max(axis=0)[cells, None], dofs.shape)
+        counts = np.maximum(1, space.added([(dofs, np.ones(dofs.shape))]))
+        probes = self.fine.observe((space.added([(dofs, values)]) / counts)[None])[0, 1:]
+        return np.r_[by_side.max(), np.abs(probes), by_side]
+
+    def excuse(self, rows: Array) -> None:
+        """Leave these times out of the relative errors."""
+        self.l2[rows] = self.outputs.relative[rows] = 0
+
+    @property
+    def errors(self) -> Array:
+        """[time]: the largest relative error, in L2 or of an output."""
+        return np.maximum(self.l2, self.outputs.relative.max(axis=1))
+
+    def worst_output(self) -> tuple[str, float, float]:
+        """Its name, its time and its relative error."""
+        relative = self.outputs.relative
+        row, column = np.unravel_index(relative.argmax(), relative.shape)
+        return self.outputs.names[column], self.fine.times[row], relative[row, column]
+
+    def estimates(self) -> Estimates:
+        errors, first = self.outputs.errors, 1 + len(self.run.points)
+        flux = {c.name: errors[:, first + i] for i, c in enumerate(self.system.conditions)}
+        return {"total": errors[:, 0], "probes": errors[:, 1:first], "flux": flux}
+
+    def warnings(self) -> list[str]:
+        """About the outputs that no mesh can make accurate."""
+        outputs, messages = self.outputs, []
+        for marked, cause in (
+            (
+                outputs.infinite,
+                "infinite, since the boundary's value jumps there, and so the number depends on "
+                "the mesh; the other results are not affected",
+            ),
+            (
+                outputs.rounded,
+                "limited by rounding, since the change is tiny beside the solution's own size",
+            ),
+        ):
+            if names := [name for name, own in zip(outputs.names, marked.T) if own.any()]:
+                messages.append(f"{', '.join(names)}: {cause}")
+        return messages

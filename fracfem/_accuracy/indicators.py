@@ -1,0 +1,99 @@
+"""Shares the estimated errors out among the cells, so that refinement goes where it helps.
+
+A flux or a total is a smooth functional, whose error goes with the squared energy norm of the
+error. A probe, and the division of a flux where two sides meet, also have an error of their own
+cells.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fracfem._accuracy.estimate import Assessment
+from fracfem._parallel import largest, summed
+from fracfem._types import Array
+
+_TINY = np.finfo(float).tiny
+_INVERSE_ESTIMATE = 20  # |e|_1^2 is about p^4 |e|_0^2 / h^2 over this, empirically
+_LOCAL_EXCESS = 4  # the assumed ratio of the error at a point to the cell's mean best fit
+# A layer counts as unresolved while the error at its time is above the first, and it lies in the
+# cells that have the second share of the largest indicator.
+_UNRESOLVED, _SIGNIFICANT = 0.1, 0.1
+_CELLS_PER_FACET = 6  # that grading away from the boundary brings with each cell on it
+_LAYER_WIDTHS = 1  # times the degree squared: how wide a cell can be and still see the layer
+
+
+@dataclass(frozen=True)
+class Indicators:
+    l2: Array  # each own cell's L2 error, relative
+    outputs: Array  # its squared share of the outputs' errors; their sum is 1 at the target
+    in_reach: Array  # [time]: whether `most_cells` can resolve the boundary layers
+
+
+def indicators(assessment: Assessment, target: float, most_cells: float) -> Indicators:
+    cells, system = assessment.cells, assessment.system
+    l2, outputs = np.zeros((2, len(cells.volumes)))
+    in_reach = np.ones(len(assessment.rates), bool)
+    sharing = np.zeros(system.space.size)
+    for side in system.held_sides().values():
+        sharing += side.touched
+    junctions, jumps = cells.touching(sharing > 1), cells.touching(assessment.jumps.unknowns)
+    for index, error in enumerate(assessment.errors):
+        if error == 0:
+            continue
+        unresolved = assessment.compare(index).unresolved * assessment.amplification(index)
+        if error > _UNRESOLVED and _cells_for_layers(assessment, index, unresolved) > most_cells:
+            in_reach[index] = False
+            continue
+        l2 = np.maximum(l2, unresolved / assessment.l2_scale)
+        # At a jump the energy is infinite, and refining would never lower it.
+        own = _for_outputs(assessment, index, np.where(jumps, 0, unresolved), junctions, target)
+        outputs = np.maximum(outputs, own)
+    return Indicators(l2, outputs + system.missed_by_cell / target, in_reach)
+
+
+def _for_outputs(
+    assessment: Assessment, index: int, unresolved: Array, junctions: Array, target: float
+) -> Array:
+    cells, space, degree = assessment.cells, assessment.system.space, assessment.degree
+    errors = assessment.outputs.relative[index] - assessment.unseen
+    scales, points = assessment.outputs.scales[index], assessment.run.points
+    probes, flux = errors[1 : 1 + len(points)], errors[1 + len(points) :].max()
+    stiffness = cells.diffusivity * degree**4 / cells.widths**2 / _INVERSE_ESTIMATE
+    squares = np.zeros(len(unresolved))
+
+    def blame(local: Array, error: float) -> float:
+        """Charge the cells with up to the error, and give what they cannot explain."""
+        size = float(np.sqrt(summed(space.comm, local @ local)))
+        squares[:] += (local * min(1, error / (size + _TINY)) / target) ** 2
+        return max(0, error - size)
+
+    rest = errors[0]
+    if probes.max(initial=0) > target:
+        failing = points[probes > target, : space.grid.dimension]
+        distances = KDTree(failing).query(cells.centres)[0]
+        diameters = np.ptp(space.grid.nodes(slice(None)), axis=2).max(axis=0)
+        nearness = (diameters / np.maximum(distances, diameters)) ** 3
+        heights = _LOCAL_EXCESS * assessment.safety * unresolved / np.sqrt(cells.volumes)
+        rest = max(rest, blame(heights * nearness / scales[1], probes.max()))
+    if flux > target:
+        areas = cells.volumes / cells.widths
+        gradients = unresolved * np.sqrt(stiffness * cells.diffusivity / cells.volumes)
+        blame(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
+        rest = max(rest, flux)
+    if rest > target:
+        energies = unresolved**2 * (stiffness + assessment.rates[index])
+        squares += energies / (summed(space.comm, energies.sum()) + _TINY) * rest / target
+    return squares
+
+
+def _cells_for_layers(assessment: Assessment, index: int, unresolved: Array) -> float:
+    """About the fewest cells that resolve the boundary layers at that time."""
+    space, cells = assessment.system.space, assessment.cells
+    heights = unresolved / np.sqrt(cells.volumes)
+    significant = heights > _SIGNIFICANT * largest(space.comm, heights)
+    excess = cells.depths.max(axis=0) * np.sqrt(assessment.rates[index])
+    excess /= _LAYER_WIDTHS * assessment.degree**2
+    counts = excess[significant & (excess > 1)] ** (space.grid.dimension - 1)
+    return _CELLS_PER_FACET * float(summed(space.comm, counts.sum()))
