@@ -1,0 +1,109 @@
+"""Solves seeded layered slabs, and counts wrong numbers, false alarms and failures.
+
+    python benchmarks/sweep.py [--first 0] [--count 1000]
+
+It exits with 1 if a number is wrong without a warning, if a solve fails, or if 2% or more of the
+right answers have a warning. Under mpirun, all ranks share each solve.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from slabs import Slab, random_slab
+
+import fracfem as ff
+
+MODES = ("tolerance, layers", "tolerance, rectangle", "default mesh", "own mesh")
+_SHARES = (0.35, 0.15, 0.15, 0.35)
+# Without a tolerance an answer is right within 1%. On the user's own mesh it is plainly wrong
+# beyond 5%, and in between it may or may not get a warning.
+_RIGHT, _PLAINLY_WRONG = 0.01, 0.05
+_FALSE_ALARMS = 0.02
+
+
+@dataclass(frozen=True)
+class Trial:
+    mode: str
+    slab: Slab
+    cells: int | None
+    options: dict[str, Any]
+
+
+def trial(seed: int) -> Trial:
+    random = np.random.default_rng([seed, 1])
+    mode = str(random.choice(MODES, p=_SHARES))
+    options: dict[str, Any] = {"solver": ff.EachNode()} if random.random() < 0.15 else {}
+    if mode.startswith("tolerance"):
+        options["tolerance"] = float(10 ** random.uniform(-6, -2))
+    if mode == "own mesh":
+        options["degree"] = int(random.integers(1, 5))
+    cells = {"tolerance, layers": 4, "own mesh": int(2 ** random.uniform(1, 6))}.get(mode)
+    return Trial(mode, random_slab(seed, most_layers=3 if cells else 1), cells, options)
+
+
+def judge(case: Trial) -> tuple[str, bool, str]:
+    """Whether the answer is "right", "fair" or "wrong", whether it has a warning, and details."""
+    slab = case.slab
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # a library's warning is a failure too
+        warnings.simplefilter("ignore", ff.AccuracyWarning)
+        solution = ff.solve(
+            slab.problem(case.cells), slab.times, probes=slab.points, **case.options
+        )
+    errors = slab.errors(solution)
+    right = case.options.get("tolerance", _RIGHT)
+    wrong = _PLAINLY_WRONG if case.mode == "own mesh" else right
+    # Under a tolerance, a warning excuses only the outputs that it names, unless it is not met.
+    excused = " ".join(solution.warnings) if solution.tolerance_met else ""
+    worst = max(errors.values())
+    unexcused = max((e for kind, e in errors.items() if kind.rstrip("s") not in excused), default=0)
+    grade = "right" if worst <= right else "fair" if worst <= wrong else "wrong"
+    warned = bool(solution.warnings) and not (solution.tolerance_met and unexcused > wrong)
+    figures = ", ".join(f"{kind} {error:.1e}" for kind, error in errors.items())
+    return grade, warned, f"{figures}; {solution.dofs} unknowns; {' | '.join(solution.warnings)}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--slow", type=float, default=30, help="list solves over these seconds")
+    args = parser.parse_args()
+    counts: Counter[tuple[str, str, bool]] = Counter()
+    say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
+    for seed in range(args.first, args.first + args.count):
+        case, start = trial(seed), time.perf_counter()
+        try:
+            grade, warned, details = judge(case)
+        except Exception as error:
+            grade, warned, details = "failed", False, repr(error)
+        counts[case.mode, grade, warned] += 1
+        seconds = time.perf_counter() - start
+        expected = (grade, warned) in (("right", False), ("wrong", True)) or grade == "fair"
+        if not expected or seconds > args.slow:
+            say(
+                f"{seed}: {grade}, {case.mode}, {case.options}, {seconds:.0f} s: {details}",
+                flush=True,
+            )
+
+    columns = [(g, w) for g in ("right", "fair", "wrong") for w in (False, True)]
+    columns.append(("failed", False))
+    say("| |", *(f"{grade}{', warned' if warned else ''} |" for grade, warned in columns))
+    say("|---" * (1 + len(columns)) + "|")
+    for mode in MODES:
+        say(f"| {mode} |", *(f"{counts[mode, *column]} |" for column in columns))
+    total = {column: sum(counts[mode, *column] for mode in MODES) for column in columns}
+    alarms = total["right", True] / max(1, total["right", True] + total["right", False])
+    sys.exit(bool(total["wrong", False] or total["failed", False] or alarms >= _FALSE_ALARMS))
+
+
+if __name__ == "__main__":
+    main()
