@@ -64,7 +64,8 @@ def make_solver(method, reaction):
 def expand(solver, theta, accuracy):
     """[node, load, unknown], and the warnings."""
     nodes, count = len(theta), len(LOADS)
-    loads = RightHandSides(LOADS[:, OWN], np.arange(count), np.ones((nodes, count), complex), count)
+    phi, no_lifts = np.ones((nodes, count), complex), np.full(count, -1)
+    loads = RightHandSides(LOADS[:, OWN], np.arange(count), phi, count, no_lifts)
     importance = np.eye(nodes * count).reshape(-1, nodes, count)
     found = solver.solve(Request(theta, loads, importance, accuracy))
     return np.concatenate(COMM.allgather(found.coordinates @ found.basis), axis=2), found.warnings

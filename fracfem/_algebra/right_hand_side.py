@@ -15,6 +15,7 @@ class RightHandSides:
     owners: Array
     phi: Array  # [node, part]
     count: int
+    operators: Array  # for the part -A_i g of a lift g, i, as phi = theta_i; else -1
 
     def at(self, node: int) -> Array:
         """[load, unknown]."""
@@ -22,6 +23,12 @@ class RightHandSides:
         for owner, phi, vector in zip(self.owners, self.phi[node], self.vectors):
             b[owner] += phi * vector
         return b
+
+    def of_lifts(self, theta: Array) -> Array:
+        """[lift, unknown]: -A g for each lift g, where A is the sum of theta_i A_i."""
+        parts = np.flatnonzero(self.operators >= 0)
+        belongs = np.unique(self.owners[parts])[:, None] == self.owners[parts]
+        return (belongs * theta[self.operators[parts]]) @ self.vectors[parts]
 
     def combined(self, values: Array, phi: Array | None = None) -> Array:
         """[node, load, :], from something linear in the vectors, `values[part, :]`."""

@@ -82,6 +82,9 @@ class TransformedProblem:
             images[system.place(ROBIN)] += ambient
         self._parts = np.concatenate([vectors[plain], *images])[:, system.free]
         self._owners = np.r_[plain, np.tile(lifted, len(images))]
+        self._operators = np.r_[
+            np.full(len(plain), -1), np.repeat(np.arange(len(images)), len(lifted))
+        ]
 
         # [vector, side]. A side's own data enter its flux in time, and all others through the sum.
         self._flux_of_loads = np.concatenate([self._fluxes.of_load(load) for load in loads])
@@ -102,7 +105,7 @@ class TransformedProblem:
             by_kind = {kind: given.phi(kind, z) for kind in set(self._kinds)}
         phi = np.transpose([by_kind[kind] for kind in self._kinds])
         of_parts = np.c_[phi[:, ~lifted], np.repeat(theta, lifted.sum(), axis=1)]
-        b = RightHandSides(self._parts, self._owners, of_parts, len(lifted))
+        b = RightHandSides(self._parts, self._owners, of_parts, len(lifted), self._operators)
         if system.dofs:
             x = self._solver.solve(Request(theta, b, importance, accuracy, reuse))
         else:

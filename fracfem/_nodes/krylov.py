@@ -153,6 +153,8 @@ class KrylovSolver:
         """Grow the space at the present pole, while the nodes can converge in `budget` steps."""
         loads, accuracy = task.request.loads.count, task.request.accuracy
         block = min(loads, _BLOCK)
+        if len(basis) == basis.nullity:
+            self._seed(task, basis)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
         while True:
             size = len(basis)
@@ -168,6 +170,22 @@ class KrylovSolver:
             self._stalled_at = max(self._stalled_at, error)
         return Outcome(estimate <= 1 or rounding, len(basis), error)
 
+    def _seed(self, task: Task, basis: Basis) -> None:
+        """Start from the solutions at the pole itself, for the loads that are lifts.
+
+        Such a load has a part for M and one for S. Only with these solutions in the space do its
+        residuals point one way; without them it takes twice the steps.
+        """
+        assert self._pole is not None
+        loads = task.request.loads.of_lifts(self._pole)
+        if len(loads) <= min(_BLOCK, (self._max_vectors - len(basis)) // 2):
+            for x in self._linear.solve(loads, _SOLVE_TOLERANCE):
+                basis.add(np.array([x.real, x.imag]), self._noise)
+
+    @property
+    def _noise(self) -> float:
+        return _DIRECT_NOISE if self._linear.direct else _ITERATIVE_NOISE
+
     def _step(
         self, task: Task, basis: Basis, state: Approximation, nodes: Array, block: int
     ) -> tuple[Approximation, float]:
@@ -180,8 +198,7 @@ class KrylovSolver:
         if estimate < _CERTAIN:
             return state, estimate
         if len(basis) < self._max_vectors:
-            noise = _DIRECT_NOISE if self._linear.direct else _ITERATIVE_NOISE
-            basis.add(np.r_[updates.real, updates.imag], noise)
+            basis.add(np.r_[updates.real, updates.imag], self._noise)
         _log.info("growing the Krylov space: %d vectors", len(basis))
         state = Approximation(task, basis)
         return state, max(estimate, state.change_since(sample))
