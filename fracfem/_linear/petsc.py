@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
-from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options
+from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options, with_users
 from fracfem._parallel import closing_together, summed
 from fracfem._types import Array
 
@@ -25,16 +25,26 @@ _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
 _MULTIGRID_COST, _FACTORISATION_COST = 3.0, {2: 10.0, 3: 40.0}
 _ONE_SOLVE_TOLERANCE = 1e-11  # projections must be well within the default accuracy
+_FIX = "check that there is enough memory, and that no cell or coefficient is extreme"
 
 
 class PetscSolver:
-    """A `LinearSolver` that keeps the analysis from one matrix to the next, and checks each solve.
+    """A `LinearSolver` that keeps the analysis from one matrix to the next.
 
-    A `symmetric` matrix may be complex; it is not Hermitian.
+    It checks the residual of each iteration, and of the first solve with each factorisation. A
+    `symmetric` matrix may be complex; it is not Hermitian. `users` are options over the defaults.
     """
 
-    def __init__(self, layout: Layout, options: Options, symmetric: bool = True) -> None:
-        self._layout, self._options, self._symmetric = layout, options, symmetric
+    def __init__(
+        self,
+        layout: Layout,
+        defaults: Options,
+        users: Options | None = None,
+        symmetric: bool = True,
+    ) -> None:
+        self._layout, self._symmetric = layout, symmetric
+        self._options = with_users(defaults, users or {})
+        self._fix = "check petsc_options" if users else _FIX
         self._pattern: tuple[Array, ...] = ()
         self._ksp: Any = None
 
@@ -71,7 +81,8 @@ class PetscSolver:
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self._scale = np.sqrt(np.abs(self._matrix.getDiagonal(self._x).array_r))
         self._ksp.setOperators(self._matrix)
-        with self._options_set(), _explained("PETSc could not set up its solver"):
+        self._checked = False
+        with self._options_set(), _explained("PETSc could not set up its solver", self._fix):
             if first:
                 self._ksp.setFromOptions()
                 if (ordering := self._options.get(ORDERING)) in (SCOTCH, METIS):
@@ -100,20 +111,25 @@ class PetscSolver:
             rows = wanted[start : start + batch]
             b = loads[rows] / sizes[rows, None]  # so that no absolute tolerance can matter
             x = self._solve(b)
-            # Norms are taken with the matrix scaled to a unit diagonal.
-            parts = (self._apply(x) - b) / self._scale, b / self._scale, x * self._scale
-            squares = [[np.vdot(row, row).real for row in part] for part in parts]
-            residual, load, solution = np.sqrt(summed(comm, squares))
-            if not np.all(residual <= tolerance * load + _BACKWARD_ERROR * solution):
-                raise SolverError(
-                    f"PETSc's solver left a relative residual of {np.max(residual / load):.1e}, "
-                    f"above {tolerance:.1e}; tighten or remove petsc_options"
-                )
+            if not (self.direct and self._checked):
+                self._check(b, x, tolerance)
             solutions[rows] = x * sizes[rows, None]
         return solutions
 
+    def _check(self, b: Array, x: Array, tolerance: float) -> None:
+        """Norms are taken with the matrix scaled to a unit diagonal."""
+        parts = (self._apply(x) - b) / self._scale, b / self._scale, x * self._scale
+        squares = [[np.vdot(row, row).real for row in part] for part in parts]
+        residual, load, solution = np.sqrt(summed(self._layout.comm, squares))
+        if not np.all(residual <= tolerance * load + _BACKWARD_ERROR * solution):
+            raise SolverError(
+                f"PETSc's solver left a relative residual of {np.max(residual / load):.1e}, "
+                f"above {tolerance:.1e}; {self._fix}"
+            )
+        self._checked = True
+
     def _solve(self, b: Array) -> Array:
-        with _explained("PETSc's solver failed"):
+        with _explained("PETSc's solver failed", self._fix):
             if len(b) == 1:
                 self._b.array[:] = b[0]
                 self._ksp.solve(self._b, self._x)
@@ -132,8 +148,7 @@ class PetscSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             raise SolverError(
-                f"PETSc's solver failed with {names.get(reason, reason)}; check petsc_options, "
-                "and that there is memory for the factorisation"
+                f"PETSc's solver failed with {names.get(reason, reason)}; {self._fix}"
             )
         return x
 
@@ -162,13 +177,13 @@ def solve_once(layout: Layout, matrix: csr_array, options: Options, loads: Array
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _explained(what: str, fix: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
         if error.ierr == _OUT_OF_MEMORY:  # it may strike one rank alone, unlike a SolverError
             raise MemoryError(f"{what}: it ran out of memory") from None
-        raise SolverError(f"{what}; check petsc_options\n{error}") from None
+        raise SolverError(f"{what}; {fix}\n{error}") from None
 
 
 def _order_by_clusters(pc: Any, layout: Layout, small: bool) -> None:

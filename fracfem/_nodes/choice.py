@@ -23,17 +23,19 @@ def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeS
     if multigrid is None:
         multigrid = options.multigrid_pays(family.layout, family.entries)
     defaults = options.MULTIGRID if multigrid else options.factorisation(family.layout)
-    linear = PetscSolver(family.layout, options.with_users(defaults, method.petsc_options))
+    linear = PetscSolver(family.layout, defaults, method.petsc_options)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode())
-    return _WithFallback(KrylovSolver(family, linear, method.max_vectors), fallback)
+    fix = "use the solver Krylov(multigrid=False), which takes more memory"
+    if method.max_vectors != Krylov.max_vectors:
+        fix = "raise max_vectors"
+    return _WithFallback(KrylovSolver(family, linear, method.max_vectors), fallback, fix)
 
 
 def _each_node(family: OperatorFamily, method: EachNode) -> EachNodeSolver:
     def linear_solver(layout: Layout) -> PetscSolver:
         defaults = options.factorisation(layout, _TYPICAL_NODES, family.symmetric)
-        chosen = options.with_users(defaults, method.petsc_options)
-        return PetscSolver(layout, chosen, family.symmetric)
+        return PetscSolver(layout, defaults, method.petsc_options, family.symmetric)
 
     return EachNodeSolver(family, linear_solver, method.groups)
 
@@ -43,8 +45,8 @@ class _WithFallback:
 
     cheap_nodes = True
 
-    def __init__(self, krylov: KrylovSolver, fallback: NodeSolver | None) -> None:
-        self._krylov, self._fallback = krylov, fallback
+    def __init__(self, krylov: KrylovSolver, fallback: NodeSolver | None, fix: str) -> None:
+        self._krylov, self._fallback, self._fix = krylov, fallback, fix
 
     @property
     def factorisations(self) -> int:
@@ -59,7 +61,7 @@ class _WithFallback:
             return self._krylov.solve(request)
         except NotConverged as error:
             if self._fallback is None:
-                raise SolverError(f"{error}; raise max_vectors or ask for less accuracy") from None
+                raise SolverError(f"{error}; {self._fix}") from None
             warning = f"{error}, so each contour node was solved for instead"
         self._krylov.release()
         return replace(self._fallback.solve(request), warnings=(warning,))
