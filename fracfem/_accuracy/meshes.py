@@ -31,8 +31,13 @@ class AdaptiveMesh:
             self._whole = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
             self.grid, self.refinable = self._distributed(), True
 
-    def refine(self, assessment: Assessment, marks: Indicators, target: float, most: float) -> None:
-        """Aim at estimates of `target`, with up to about `most` cells."""
+    def refine(
+        self, assessment: Assessment, marks: Indicators, target: float, most: float, growth: float
+    ) -> bool:
+        """Aim at estimates of `target`, with up to about `most` cells.
+
+        Give False, and keep the mesh, if that would multiply the cells by more than `growth`.
+        """
         l2, outputs = self.grid.gathered(marks.l2), self.grid.gathered(marks.outputs)
         safety, degree = assessment.safety, assessment.degree
         error = (assessment.l2[marks.in_reach].max() - assessment.unseen) / safety
@@ -50,8 +55,13 @@ class AdaptiveMesh:
             errors = adapt.Errors(l2, error, target / safety, outputs)
             return adapt.refined(mesh, self._domain, errors, degree, most)
 
-        self._whole = on_root(self._comm, finer)
+        mesh = on_root(self._comm, finer)
+        count = self._comm.bcast(mesh and len(mesh.vertices))
+        if count > growth * self.grid.total_count and not at_materials:
+            return False
+        self._whole = mesh
         self.grid = self._distributed()
+        return True
 
     def _distributed(self) -> Grid:
         def curved() -> Cells:

@@ -32,9 +32,8 @@ GAP, SAFETY = 2, 4  # see above
 
 _ROUNDING = 1e-12  # the least relative error that can be aimed at
 # The solves, those of the higher degree, and the data's integrals are this much more accurate.
-# An output's scale can be far below the field's size, which the solves are measured against.
-_SOLVE_MARGIN, _REFERENCE_MARGIN, _DATA_MARGIN = 1000, 10, 1000
-_TIGHTENING = 100  # of the solves, when refining has not helped
+_SOLVE_MARGIN, _REFERENCE_MARGIN, _DATA_MARGIN = 100, 10, 1000
+_TIGHTENING = 100  # of the solves, when refining has not helped: an output's scale may be tiny
 _PATCHES = 8e3, 6e4  # for the data; a curved jump needs 4 / sqrt(tolerance) of them
 _DEGREE_PER_DIGIT, _BASE_DEGREE = 0.7, 1.35  # fitted to the fastest runs on corner problems
 _HIGHEST_DEGREE = {2: 7, 3: 4}  # beyond it, assembly costs more than the degree gains
@@ -45,6 +44,10 @@ _FULL = 0.8  # of the limit: a refinement that must stay below it would gain lit
 # Above the last figure a layer may still be unresolved, and the estimate cannot fall yet.
 _ATTEMPTS, _PROGRESS, _ASYMPTOTIC = 4, 0.7, 0.03
 _MOST_ATTEMPTS = 30
+# Once the error is below the first figure, a higher degree gains much more than as many unknowns
+# in smaller cells, unless they are needed at a few singular places. So the degree is raised where
+# refinement would cost the second figure times as many unknowns.
+_RESOLVED, _DEGREE_PREMIUM = 0.3, 1.2
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,11 @@ def _tightened(settings: Settings, tolerance: float) -> Settings:
 def _best_degree(tolerance: float, dimension: int) -> int:
     """With geometric grading the error falls exponentially in the degree."""
     degree = round(_BASE_DEGREE - _DEGREE_PER_DIGIT * math.log10(tolerance))
-    highest = min(_HIGHEST_DEGREE[dimension], _limits.limit("degree") - GAP)
-    return int(max(1, min(max(degree, 2), highest)))
+    return min(max(degree, 2), _highest_degree(dimension))
+
+
+def _highest_degree(dimension: int) -> int:
+    return int(max(1, min(_HIGHEST_DEGREE[dimension], _limits.limit("degree") - GAP)))
 
 
 def adapt(
@@ -120,8 +126,10 @@ def adapt(
     limit = f"the limit {_limits.variable('tolerance_unknowns')}"
     best: Assessment | None = None
     history: list[float] = []
+    reference: Run | None = None
     while True:
-        latest = _assess(problem, mesh, degree, settings, times, probes, aim)
+        latest = _assess(problem, mesh, degree, settings, times, probes, aim, reference)
+        reference = latest.fine
         if not judge_start:
             latest.excuse(times == 0)
         if latest.errors.max() <= aim:
@@ -149,7 +157,13 @@ def adapt(
         elif mesh.grid.total_count > room:
             return Adapted(best, f"more unknowns would pass {limit}")
         else:
-            mesh.refine(latest, marks, aim / 2, room)
+            higher = min(degree + GAP, _highest_degree(dimension))
+            can_rise = higher > degree and size(higher) <= most and error < _RESOLVED
+            growth = _DEGREE_PREMIUM * size(higher) / size(degree)
+            if not mesh.refine(
+                latest, marks, aim / 2, room, growth if can_rise and not fixed_degree else np.inf
+            ):
+                degree = higher
 
 
 def _shortfall_of_data(assessment: Assessment, aim: float) -> str:
@@ -173,9 +187,16 @@ def _assess(
     times: Array,
     probes: ProbePoints,
     tolerance: float,
+    reference: Run | None,
 ) -> Assessment:
+    """The `reference` of the attempt before is the solution, if it has this mesh and degree."""
     tighter = replace(settings, accuracy=max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING))
-    coarse = run_on(Space(mesh.grid, degree), problem, settings, times, probes)
+    space = reference.evolution.system.space if reference else None
+    if reference and space and space.grid is mesh.grid and space.degree == degree:
+        coarse = reference
+    else:
+        coarse = run_on(Space(mesh.grid, degree), problem, settings, times, probes)
+        coarse.evolution.solver.release()  # to make room
     fine = run_on(Space(mesh.grid, degree + GAP), problem, tighter, times, probes)
     fine.evolution.solver.release()  # only its results are needed
     return Assessment(coarse, fine, problem._equation.memory, SAFETY, tolerance)
