@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fracfem._conditions import assign
 from fracfem._data.datum import Signal
 from fracfem._driver.system import System
 from fracfem._geometry import materials
-from fracfem._geometry.cells import EXTERIOR
 from fracfem._parallel import from_root, together
+from fracfem._space.boundary import label_owners
 from fracfem._space.points import at_points, in_cells, inner_corners
 from fracfem._time.memory import Memory
 from fracfem._types import Array
@@ -61,8 +60,7 @@ class CellFacts:
         system, grid = self._system, self._system.space.grid
         if system.diffusivity.constant is not None:
             return np.empty((0, grid.dimension)), np.empty(0)
-        names, exterior = [c.name for c in system.conditions], [EXTERIOR in s for s in grid.sides]
-        owners = assign("boundary", names, grid.sides, exterior)
+        owners = label_owners(grid.sides, system.conditions)
         dirichlet = np.array([i >= 0 and system.conditions[i].dirichlet for i in owners])
         mesh = grid.whole()
         K = grid.gathered(np.where(self._spread < _UNIFORM, self.diffusivity, np.nan))

@@ -25,6 +25,7 @@ _EPSILON, _TINY = sys.float_info.epsilon, sys.float_info.min
 _PINCH_MARGIN = 1.5  # the exponent at a material corner is only about right
 _NOISE = 100 * _EPSILON  # of the field's magnitude: an output that varies less is constant
 _ROUNDING = 1e-11  # of the field's variation: the solves and the sum get no more accurate
+_FIELD_SLACK = 5  # nobody reads the field to as many digits as the outputs
 _SMALL_JUMP = 0.1  # of the tolerance; such a jump adds little to a flux on any mesh
 
 
@@ -126,9 +127,15 @@ class Assessment:
         probes = self.fine.observe((space.added([(dofs, values)]) / counts)[None])[0, 1:]
         return np.r_[by_side.max(), np.abs(probes), by_side]
 
-    def excuse(self, rows: Array) -> None:
-        """Leave these times out of the relative errors."""
-        self.l2[rows] = self.outputs.relative[rows] = 0
+    def relax(self) -> None:
+        """Judge as befits a user who asked for no tolerance, and reads mostly the outputs.
+
+        The projection at t = 0 cannot follow rough data on any mesh, so it does not count.
+        """
+        start = self.fine.times == 0
+        self.l2[start] = self.outputs.relative[start] = 0
+        self.l2 /= _FIELD_SLACK
+        self.l2_scale *= _FIELD_SLACK
 
     @property
     def errors(self) -> Array:

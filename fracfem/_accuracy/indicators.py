@@ -17,24 +17,20 @@ from fracfem._types import Array
 _TINY = np.finfo(float).tiny
 _INVERSE_ESTIMATE = 20  # |e|_1^2 is about p^4 |e|_0^2 / h^2 over this, empirically
 _LOCAL_EXCESS = 4  # the assumed ratio of the error at a point to the cell's mean best fit
-# A layer counts as unresolved while the error at its time is above the first, and it lies in the
-# cells that have the second share of the largest indicator.
-_UNRESOLVED, _SIGNIFICANT = 0.1, 0.1
-_CELLS_PER_FACET = 6  # that grading away from the boundary brings with each cell on it
-_LAYER_WIDTHS = 1  # times the degree squared: how wide a cell can be and still see the layer
+_SIGNIFICANT = 0.1  # of the largest error at a time; cells with less need no boundary layer
 
 
 @dataclass(frozen=True)
 class Indicators:
     l2: Array  # each own cell's L2 error, relative
     outputs: Array  # its squared share of the outputs' errors; their sum is 1 at the target
-    in_reach: Array  # [time]: whether `most_cells` can resolve the boundary layers
+    layers: Array  # [side]: the width of a boundary layer that the cells miss, or infinity
 
 
-def indicators(assessment: Assessment, target: float, most_cells: float) -> Indicators:
+def indicators(assessment: Assessment, target: float) -> Indicators:
     cells, system = assessment.cells, assessment.system
     l2, outputs = np.zeros((2, len(cells.volumes)))
-    in_reach = np.ones(len(assessment.rates), bool)
+    layers = np.full(len(system.sides), np.inf)
     sharing = np.zeros(system.space.size)
     for side in system.held_sides().values():
         sharing += side.touched
@@ -43,14 +39,13 @@ def indicators(assessment: Assessment, target: float, most_cells: float) -> Indi
         if error == 0:
             continue
         unresolved = assessment.compare(index).unresolved * assessment.amplification(index)
-        if error > _UNRESOLVED and _cells_for_layers(assessment, index, unresolved) > most_cells:
-            in_reach[index] = False
-            continue
+        if error > 2 * target and assessment.rates[index] > 0:
+            layers = np.minimum(layers, _missed_layers(assessment, index, unresolved))
         l2 = np.maximum(l2, unresolved / assessment.l2_scale)
         # At a jump the energy is infinite, and refining would never lower it.
         own = _for_outputs(assessment, index, np.where(jumps, 0, unresolved), junctions, target)
         outputs = np.maximum(outputs, own)
-    return Indicators(l2, outputs + system.missed_by_cell / target, in_reach)
+    return Indicators(l2, outputs + system.missed_by_cell / target, layers)
 
 
 def _for_outputs(
@@ -88,12 +83,13 @@ def _for_outputs(
     return squares
 
 
-def _cells_for_layers(assessment: Assessment, index: int, unresolved: Array) -> float:
-    """About the fewest cells that resolve the boundary layers at that time."""
-    space, cells = assessment.system.space, assessment.cells
+def _missed_layers(assessment: Assessment, index: int, unresolved: Array) -> Array:
+    """For each side, the width sqrt(K / m(1/t)) of a layer that its cells miss, or infinity.
+
+    A cell of degree p sees a layer down to about 1 / p^2 of its height.
+    """
+    comm, cells, rate = assessment.system.space.comm, assessment.cells, assessment.rates[index]
     heights = unresolved / np.sqrt(cells.volumes)
-    significant = heights > _SIGNIFICANT * largest(space.comm, heights)
-    excess = cells.depths.max(axis=0) * np.sqrt(assessment.rates[index])
-    excess /= _LAYER_WIDTHS * assessment.degree**2
-    counts = excess[significant & (excess > 1)] ** (space.grid.dimension - 1)
-    return _CELLS_PER_FACET * float(summed(space.comm, counts.sum()))
+    significant = heights > _SIGNIFICANT * largest(comm, heights)
+    missed = significant & (cells.depths * np.sqrt(rate) > assessment.degree**2)
+    return np.array([-largest(comm, -np.sqrt(cells.diffusivity[own] / rate)) for own in missed])

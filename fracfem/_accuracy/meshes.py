@@ -1,16 +1,28 @@
-"""The sequence of meshes on the way to a tolerance. Rank 0 holds and refines the whole mesh."""
+"""The sequence of meshes on the way to a tolerance. Rank 0 holds and refines the whole mesh.
+
+Bisection works on a base mesh of well-shaped cells. The mesh that is solved on is that one with
+its arcs curved, and with layers of thin cells at the sides that have a boundary layer.
+"""
+
+from typing import cast
+
+import numpy as np
 
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
 from fracfem._driver import meshing
-from fracfem._geometry import adapt, arcs, reference
+from fracfem._geometry import adapt, arcs, reference, refine
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.msh_read import read_msh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
-from fracfem._space.grid import Grid, adopt, distribute
+from fracfem._space.boundary import label_owners
+from fracfem._space.grid import adopt, distribute
+from fracfem._types import Array
+
+_OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 
 
 class AdaptiveMesh:
@@ -19,17 +31,40 @@ class AdaptiveMesh:
     def __init__(
         self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int
     ) -> None:
-        self._domain, self._comm, self._order = problem.domain, comm, degree + gap
+        self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
+        self._layers = np.full(len(problem._equation.conditions), np.inf)  # their widths, by side
+        self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells
         if isinstance(problem.domain, TaggedMesh):
             self.grid = adopt(problem.domain)
             # Data tied to the mesh, and cells that are not simplices, leave only the degree.
             simplices = self.grid.kind in reference.SIMPLEX.values()
             self.refinable = simplices and not problem._equation.on_mesh
-            self._whole = self.grid.whole() if self.refinable else None
+            self._base = self.grid.whole() if self.refinable else None
         else:
-            self._whole = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
-            self.grid, self.refinable = self._distributed(), True
+            self._base = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
+            self.refinable = True
+            self._replace(self._base, np.inf, np.inf)
+
+    def anticipate(
+        self, assessment: Assessment, marks: Indicators, target: float, most: float
+    ) -> bool:
+        """Add what theory asks for, if any: boundary layers, and grading at material corners.
+
+        Until they are there, their errors would mislead the indicators everywhere else.
+        """
+        places, exponents = assessment.cells.pinch_points
+        grade = len(places) > 0 and self.grid.dimension == 2 and not self._graded_at_materials
+        if not (grade or np.any(marks.layers < self._layers)):
+            return False
+        self._graded_at_materials |= grade
+        self._layers = np.minimum(self._layers, marks.layers)
+
+        def graded() -> Cells:
+            assert self._base is not None
+            return adapt.graded_at(self._base, places, exponents, assessment.degree, target, most)
+
+        return self._replace(on_root(self._comm, graded) if grade else self._base, most, np.inf)
 
     def refine(
         self, assessment: Assessment, marks: Indicators, target: float, most: float, growth: float
@@ -39,36 +74,36 @@ class AdaptiveMesh:
         Give False, and keep the mesh, if that would multiply the cells by more than `growth`.
         """
         l2, outputs = self.grid.gathered(marks.l2), self.grid.gathered(marks.outputs)
-        safety, degree = assessment.safety, assessment.degree
-        error = (assessment.l2[marks.in_reach].max() - assessment.unseen) / safety
-        places, exponents = assessment.cells.pinch_points
-        at_materials = (
-            len(places) > 0 and self.grid.dimension == 2 and not self._graded_at_materials
-        )
-        self._graded_at_materials |= at_materials
+        safety, count = assessment.safety, self.grid.total_count
+        error = max(0, assessment.l2.max() - assessment.unseen) / safety
 
         def finer() -> Cells:
-            mesh = self._whole
-            assert mesh is not None and l2 is not None and outputs is not None
-            if at_materials:  # their pollution would mislead the indicators everywhere else
-                return adapt.graded_at(mesh, places, exponents, degree, target, most)
-            errors = adapt.Errors(l2, error, target / safety, outputs)
-            return adapt.refined(mesh, self._domain, errors, degree, most)
+            assert self._base is not None and l2 is not None and outputs is not None
+            parents = np.arange(len(self._base.vertices))[self._parents]
+            squares, shares = np.bincount(parents, l2**2), np.bincount(parents, outputs)
+            errors = adapt.Errors(np.sqrt(squares), error, target / safety, shares)
+            room = most * len(squares) / count
+            return adapt.refined(self._base, self._problem.domain, errors, assessment.degree, room)
 
-        mesh = on_root(self._comm, finer)
-        count = self._comm.bcast(mesh and len(mesh.vertices))
-        if count > growth * self.grid.total_count and not at_materials:
+        return self._replace(
+            on_root(self._comm, finer), max(most, count) * _OVERSHOOT, growth * count
+        )
+
+    def _replace(self, base: Cells | None, room_for_layers: float, most: float) -> bool:
+        """Take this base mesh, unless it gives over `most` cells."""
+
+        def finished() -> tuple[Cells, Array]:
+            assert base is not None
+            mesh, widths = arcs.curve(base, self._problem.domain, self._order), self._layers
+            owners = label_owners(base.sides, self._problem._equation.conditions)
+            return refine.along_sides(mesh, np.r_[widths, np.inf][owners], room_for_layers)
+
+        made = on_root(self._comm, finished)
+        if self._comm.bcast(made and len(made[1])) > most:
             return False
-        self._whole = mesh
-        self.grid = self._distributed()
+        self._base, self._parents = base, made[1] if made else slice(None)
+        self.grid = distribute(self._comm, lambda: cast(tuple[Cells, Array], made)[0])
         return True
-
-    def _distributed(self) -> Grid:
-        def curved() -> Cells:
-            assert self._whole is not None
-            return arcs.curve(self._whole, self._domain, self._order)
-
-        return distribute(self._comm, curved)
 
 
 def _first_mesh(problem: Problem, tolerance: float, degree: int) -> Cells:

@@ -21,9 +21,6 @@ from fracfem._types import Array
 ACCEPTABLE = 0.01  # the outputs' error on the default mesh
 REFINED = 1e-3  # the tolerance that takes over from it
 _PLAINLY_WRONG = 0.03  # the outputs' error on the user's own mesh
-_FIELD_SLACK = (
-    5  # nobody reads the field to as many digits, so its L2 error may be this much larger
-)
 _SAFETY = 1.2  # one degree more removes most of the error; this check should not overstate it
 _TIMES = 24  # at which a solution is compared, unless the user asks for estimates
 _ACCURACY = 1e-7  # of a solve that only has to show errors of 1%; it uses the fastest solver
@@ -154,12 +151,12 @@ def roughness(run: Run) -> tuple[float, float]:
 
 
 def _coarseness(problem: Problem, found: Assessment, allowed: float) -> list[str]:
-    found.excuse(found.fine.times == 0)
+    found.relax()
     (name, t, error), l2 = found.worst_output(), found.l2
     if error <= allowed:
-        if l2.max() <= _FIELD_SLACK * allowed:
+        if l2.max() <= allowed:
             return []
-        name, t, error = "the field", found.fine.times[l2.argmax()], l2.max()
+        name, t, error = "the field", found.fine.times[l2.argmax()], found.l2_estimate[l2.argmax()]
     amount = f"about {error:.0%}" if error < 1 else "more than all"
     return [
         f"the mesh is too coarse: {name} at t = {t:.6g} may be off by {amount} of its scale; "

@@ -103,67 +103,84 @@ def adapt(
     settings: Settings,
     comm: Comm,
     fixed_degree: int | None = None,
-    judge_start: bool = True,
+    strict: bool = True,
 ) -> Adapted:
     """The first solution that meets the tolerance, or else the best one.
 
-    Rough initial data keep the field at t = 0 from any tolerance, unless it is not judged.
+    Unless it is `strict`, the errors are judged as by `Assessment.relax`.
     """
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
     mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
-    dimension, kind = mesh.grid.dimension, mesh.grid.kind
-    most = _limits.limit("tolerance_unknowns") / (1 if dimension == 2 else _COST_IN_3D)
-
-    def size(degree: int) -> float:
-        return unknowns(mesh.grid.total_count, kind, degree + GAP)
-
-    degree = fixed_degree or _best_degree(aim, dimension)
-    top = degree if mesh.refinable else int(_limits.limit("degree")) - GAP
-    while not fixed_degree and degree > 1 and size(degree) > most / _ROOM_TO_REFINE:
-        degree -= 1
-    check_size(mesh.grid.total_count, kind, degree + GAP)
-    limit = f"the limit {_limits.variable('tolerance_unknowns')}"
+    steps = _Steps(mesh, aim, fixed_degree)
     best: Assessment | None = None
-    history: list[float] = []
     reference: Run | None = None
+    history: list[float] = []
     while True:
-        latest = _assess(problem, mesh, degree, settings, times, probes, aim, reference)
-        reference = latest.fine
-        if not judge_start:
-            latest.excuse(times == 0)
-        if latest.errors.max() <= aim:
-            return Adapted(latest, None if aim == tolerance else _shortfall_of_data(latest, aim))
-        room = _FULL * most / unknowns(1, kind, degree + GAP)
-        marks = indicators(latest, aim / 2, room)
-        error = latest.errors[marks.in_reach].max(initial=0)
+        latest = _assess(problem, mesh, steps.degree, settings, times, probes, aim, reference)
+        if not strict:
+            latest.relax()
+        error, reference = float(latest.errors.max()), latest.fine
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
+        if error <= aim:
+            return Adapted(latest, None if error <= tolerance else _shortfall_of_data(latest, aim))
         if best is None or error < 2 * min(history):  # of two alike, the finer is the safer
             best = latest
-        if history and error > _PROGRESS * history[-1]:
+        slow = bool(history) and error > _PROGRESS * history[-1]
+        if slow:
             settings = replace(settings, accuracy=max(settings.accuracy / _TIGHTENING, _ROUNDING))
         history.append(error)
-        if error <= aim:
-            t = times[~marks.in_reach].max()
-            return Adapted(best, f"the boundary layer at t = {t:.6g} is too thin for {limit}")
         if error <= 2 * latest.fine.result.data_error:
             return Adapted(best, _shortfall_of_data(latest, aim))
         if _stagnated(history, latest):
             return Adapted(best, "refining no longer helps")
-        if degree < top and size(degree + 1) <= most:
-            degree += 1
-        elif not mesh.refinable:
-            return Adapted(best, "this mesh cannot be refined, and the degree is at its limit")
-        elif mesh.grid.total_count > room:
-            return Adapted(best, f"more unknowns would pass {limit}")
-        else:
-            higher = min(degree + GAP, _highest_degree(dimension))
-            can_rise = higher > degree and size(higher) <= most and error < _RESOLVED
-            growth = _DEGREE_PREMIUM * size(higher) / size(degree)
-            if not mesh.refine(
-                latest, marks, aim / 2, room, growth if can_rise and not fixed_degree else np.inf
-            ):
-                degree = higher
+        if obstacle := steps.improve(latest, slow):
+            return Adapted(best, obstacle)
+
+
+class _Steps:
+    """Chooses between a higher degree and a finer mesh, within the limit on unknowns."""
+
+    def __init__(self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None) -> None:
+        self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
+        self._most = _limits.limit("tolerance_unknowns") / (1 if dimension == 2 else _COST_IN_3D)
+        self._layered = False  # by the last step
+        self._highest = fixed_degree or _highest_degree(dimension)
+        self.degree = self._usual = fixed_degree or _best_degree(aim, dimension)
+        if not mesh.refinable:
+            self._usual = int(_limits.limit("degree")) - GAP
+        while self.degree > (fixed_degree or 1) and self._size() > self._most / _ROOM_TO_REFINE:
+            self.degree -= 1
+        check_size(mesh.grid.total_count, mesh.grid.kind, self.degree + GAP)
+
+    def _size(self, degree: int | None = None) -> float:
+        """The unknowns of the reference solution for that degree, by default the present one."""
+        grid = self._mesh.grid
+        return unknowns(grid.total_count, grid.kind, (degree or self.degree) + GAP)
+
+    def improve(self, latest: Assessment, slow: bool) -> str | None:
+        """Take one step, or say what stands in the way. `slow` says the last one gained little."""
+        mesh, target = self._mesh, self._aim / 2
+        if self.degree < self._usual and self._size(self.degree + 1) <= self._most:
+            self.degree += 1
+            return None
+        if not mesh.refinable:
+            return "this mesh cannot be refined, and the degree is at its limit"
+        room = _FULL * self._most / self._size() * mesh.grid.total_count
+        if mesh.grid.total_count > room:
+            return f"more unknowns would pass the limit {_limits.variable('tolerance_unknowns')}"
+        marks = indicators(latest, target)
+        # In geometric layers, the degree decides the error.
+        slow, self._layered = slow or self._layered, mesh.anticipate(latest, marks, target, room)
+        if self._layered:
+            return None
+        higher, growth = min(self.degree + GAP, self._highest), np.inf
+        smooth = latest.errors.max() < _RESOLVED and 2 * latest.unseen < latest.errors.max()
+        if higher > self.degree and self._size(higher) <= self._most and smooth:
+            growth = 0 if slow else _DEGREE_PREMIUM * self._size(higher) / self._size()
+        if not mesh.refine(latest, marks, target, room, growth):
+            self.degree = higher
+        return None
 
 
 def _shortfall_of_data(assessment: Assessment, aim: float) -> str:

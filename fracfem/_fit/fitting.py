@@ -151,20 +151,18 @@ class _Task:
         tolerance: float,
         settings: Settings,
         degree: int | None,
-        judge_start: bool,
+        strict: bool,
     ) -> tuple[Optimum, Adapted]:
         """The optimum on a mesh that is adapted to it, and the assessment of its solution."""
         times, probes = self.data.times, self.probes
         for _ in range(_MOST_MESHES):
             problem = self._at(values)
-            adapted = adapt(
-                problem, times, probes, tolerance, settings, self.comm, degree, judge_start
-            )
+            adapted = adapt(problem, times, probes, tolerance, settings, self.comm, degree, strict)
             best = self._search_on(adapted, values)
             values, problem = best.values, self._at(best.values)
             assessment = review.Reviewer().assess(problem, best.run, tolerance)
-            if not judge_start:
-                assessment.excuse(times == 0)
+            if not strict:
+                assessment.relax()
             met = assessment.errors.max() <= tolerance
             if met or adapted.shortfall:
                 break

@@ -21,6 +21,7 @@ _WIDE_ANGLE = 0.8  # radians: just over 45 degrees, so that half of a right angl
 _MIN_SHRINKAGE = 4  # the ratio of an edge to the size wanted
 _SMALL_EDGE_DIVISOR = 200  # an edge is small below the domain's extent / this
 _SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
+_THINNEST_LAYER = 1e-9  # of the coordinates; the thickness then still has seven digits
 
 
 def _edges(mesh: Cells) -> tuple[Array, Array]:
@@ -167,3 +168,45 @@ def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
         if not chosen.any():
             return _join([*done, mesh])
         mesh, _ = _split(mesh, edges[chosen])
+
+
+def along_sides(mesh: Cells, widths: Array, most: float) -> tuple[Cells, Array]:
+    """Add layers of long thin cells at the sides; also give each new cell's parent.
+
+    `widths[label]` is the thickness of the last layer, or infinite for none. The edges that leave
+    the sides are halved again and again, while the mesh stays below about `most` cells.
+    """
+    cells, facets = np.nonzero(np.isfinite(widths[mesh.labels]))
+    ends = mesh.vertices[cells[:, None], reference.facets(mesh.kind)[facets]]
+    wanted, parents = np.full(len(mesh.points), np.inf), np.arange(len(mesh.vertices))
+    if not len(ends):
+        return mesh, parents
+    np.minimum.at(wanted, ends, widths[mesh.labels[cells, facets], None])
+    wanted = np.maximum(wanted, _THINNEST_LAYER * np.abs(mesh.points).max())
+    on_sides = np.sort(ends[:, reference.edges(mesh.dimension)].reshape(-1, 2))
+    edges, _ = _edges(mesh)
+    # An edge that joins two sides through the inside gets a vertex from which both can be reached.
+    across = np.isfinite(wanted)[edges].all(axis=1)
+    across &= ~np.isin(edges @ [len(wanted), 1], on_sides @ [len(wanted), 1])
+    mesh, parents = _split(mesh, edges[across & (_lengths(mesh, edges) > 2 * wanted[edges].min(1))])
+    distances = np.empty(0)  # from the sides, of the vertices next to them
+    while True:
+        wanted = np.pad(wanted, (0, len(mesh.points) - len(wanted)), constant_values=np.inf)
+        edges, _ = _edges(_take(mesh, np.isfinite(wanted)[mesh.vertices].any(axis=1)))
+        edges = edges[np.isfinite(wanted)[edges].sum(axis=1) == 1]
+        inner = np.where(np.isfinite(wanted[edges[:, 0]]), edges[:, 1], edges[:, 0])
+        if not len(distances):
+            distances = np.full(len(wanted), np.inf)
+            np.minimum.at(distances, inner, _lengths(mesh, edges))
+        chosen = np.flatnonzero(distances[inner] > wanted[edges].min(axis=1))
+        chosen = chosen[np.argsort(-_lengths(mesh, edges[chosen]), kind="stable")]  # as `_split`
+        if not len(chosen):
+            return mesh, parents
+        finer, origins = _split(mesh, edges[chosen])
+        if len(finer.vertices) > most:
+            return mesh, parents
+        mesh, parents, distances = (
+            finer,
+            parents[origins],
+            np.r_[distances, distances[inner[chosen]] / 2],
+        )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracfem._conditions import Condition, assign
-from fracfem._geometry.cells import EXTERIOR
+from fracfem._geometry.cells import EXTERIOR, Names
 from fracfem._parallel import together
 from fracfem._space.measure import Weighted
 from fracfem._space.patches import Patches, over_facets
@@ -54,10 +54,15 @@ class RobinSide:
     blocks: list[Points]
 
 
+def label_owners(labels: Names, conditions: Sequence[Condition]) -> Array:
+    """For each label of facets, the index of the condition that holds there, or -1."""
+    exterior = [EXTERIOR in names for names in labels]
+    return np.array(assign("boundary", [c.name for c in conditions], labels, exterior))
+
+
 def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
     grid = space.grid
-    exterior = [EXTERIOR in names for names in grid.sides]
-    owners = np.array(assign("boundary", [c.name for c in conditions], grid.sides, exterior))
+    owners = label_owners(grid.sides, conditions)
     cells, facets = np.nonzero(grid.labels)
     owners = owners[grid.labels[cells, facets]]
     closures = np.array(space.element.entity_closure_dofs[grid.dimension - 1])
