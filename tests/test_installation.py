@@ -30,7 +30,7 @@ PUBLIC = {
     "source form parameters tables",
     "Model": "problem h degree grading solver accuracy nodes projection comm solve",
     "Solution": "times dofs degree total probe_points probes flux error_l2 error_h1 error_estimate "
-    "tolerance_met warnings mesh function error as_dict save plot animate plot_history",
+    "tolerance_met warnings estimates mesh function error as_dict save plot animate plot_history",
     "Fit": "parameters standard_errors intervals correlations rms residuals converged warnings "
     "solution as_dict plot",
     "box": "min max",
@@ -40,7 +40,7 @@ PUBLIC = {
     "polygon": "vertices sides holes",
     "mesh_file": "path",
     "tagged_mesh": "mesh facet_tags cell_tags sides regions",
-    "solve": "problem times probes exact tolerance options",
+    "solve": "problem times probes exact tolerance check options",
     "fit": "problem data vary bounds probes tolerance options",
     "read_problem": "path",
     "load": "folder comm",

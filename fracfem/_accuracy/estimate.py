@@ -101,7 +101,7 @@ class Assessment:
             changes = coarse.values - fine.values
         differences = np.abs(np.nan_to_num(np.c_[changes, coarse.flux - fine.flux]))
         factors = np.maximum(self.safety, np.outer(np.sqrt(self.rates), self._output_thinness()))
-        sizes = scales.output_scales(self.fine, field, ~self.jumps.sides)
+        sizes, floors = scales.output_scales(self.fine, field, ~self.jumps.sides)
         errors = factors * differences
 
         infinite = np.c_[np.zeros(changes.shape, bool), self.jumps.sides]
@@ -112,7 +112,8 @@ class Assessment:
         above = np.maximum(np.where(is_rounding, errors, 0), last_digit) > tolerance * sizes
         relative = np.where(infinite | is_rounding, 0, errors) / (sizes + _TINY) + self.unseen
         errors = np.where(infinite, np.inf, errors + last_digit + self.unseen * sizes)
-        return Outputs(names, errors, relative, sizes, infinite, above & (sizes > noise))
+        varies = sizes > np.maximum(noise, floors)
+        return Outputs(names, errors, relative, sizes, infinite, above & varies)
 
     def _output_thinness(self) -> Array:
         """A probe feels the layer of its own cell. The total and a flux feel it through k u."""

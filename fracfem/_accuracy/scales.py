@@ -72,19 +72,23 @@ def measure_field(run: Run) -> Field:
     return Field(low, high, amount, volume, conductance)
 
 
-def output_scales(run: Run, field: Field, finite: Array) -> Array:
-    """[time, output], for the total, the probes and the fluxes. `finite` marks fluxes to count."""
-    result = run.result
-    total = max(np.abs(result.changes[:, 0] - result.initial_total).max(), _FLOOR * field.amount)
+def output_scales(run: Run, field: Field, finite: Array) -> tuple[Array, Array]:
+    """Scales [time, output] for the total, the probes and the fluxes, and their floors [output].
+
+    `finite` marks the fluxes that count.
+    """
+    result, counts = run.result, [1, len(run.points), run.result.flux.shape[1]]
     values = np.r_[result.changes[:, 1:].ravel(), _initial_probes(run) - result.background]
-    probes = max(np.ptp(values) if len(values) else 0, _FLOOR * field.variation)
-    # A stiff Robin side has a huge flux at t = 0, which must not excuse the later ones.
-    sizes = np.abs(np.where(finite, np.nan_to_num(result.flux), 0)).max(axis=1)
-    later = max(sizes[run.times > 0].max(initial=0), _FLOOR * field.conductance * field.variation)
-    scales = np.empty((len(run.times), result.changes.shape[1] + result.flux.shape[1]))
-    scales[:, 0], scales[:, 1:] = total, probes
-    scales[:, result.changes.shape[1] :] = np.maximum(sizes, later)[:, None]
-    return scales
+    fluxes = np.abs(np.where(finite, np.nan_to_num(result.flux), 0)).max(axis=1)
+    own = [
+        np.abs(result.changes[:, 0] - result.initial_total).max(),
+        np.ptp(values) if len(values) else 0,
+        fluxes[run.times > 0].max(initial=0),  # a stiff Robin side's is huge at t = 0
+    ]
+    floors = _FLOOR * np.array([field.amount, field.variation, field.conductance * field.variation])
+    scales = np.tile(np.maximum(own, floors), (len(run.times), 1))
+    scales[:, -1] = np.maximum(scales[:, -1], fluxes)
+    return np.repeat(scales, counts, axis=1), np.repeat(floors, counts)
 
 
 def _initial_probes(run: Run) -> Array:
