@@ -28,7 +28,7 @@ _FIELDS = 6  # whose roughness is measured
 
 # From each roughness, a mesh is compared with one degree more, if that has so few unknowns that
 # it takes a fraction of a second, or a few seconds. In 3D an unknown costs more.
-_SUSPICIOUS, _QUICK = 0.03, 1e4
+_SUSPICIOUS, _QUICK = 0.005, 1e4
 _VERY_SUSPICIOUS, _AFFORDABLE = 0.25, 1e5
 _COST_IN_3D = 3
 _TOO_ROUGH = 0.5  # in 1D, linear cells of that roughness miss a layer's flux by 5%
