@@ -25,16 +25,22 @@ class GalerkinSolution:
         self.M, self.S = (np.tensordot(w, operators, 1) for w in (form.mass, form.stiffness))
         # Against the energy rather than M, whose projection is nearly singular on graded meshes.
         energy = self.S + form.compare(basis.weights)[1] * self.M
-        modes = eigh(self.M, energy)[1] if len(basis) else self.M
+        # A null vector of S is a mode already. Mixed with others by rounding, it would gather their
+        # loads without limit at tiny shifts. So only the rest is solved for, M-orthogonal to it.
+        is_null = (np.arange(len(basis)) < basis.nullity) & (np.diag(self.S) == 0)
+        moving, modes = np.flatnonzero(~is_null), np.eye(len(basis))
+        if len(basis) and not is_null.any():
+            modes = eigh(self.M, energy)[1]
+        elif len(moving):
+            rest = modes[:, moving]
+            rest[is_null] = -self.M[is_null][:, moving] / np.diag(self.M)[is_null, None]
+            modes[:, moving] = rest @ eigh(rest.T @ self.M @ rest, rest.T @ energy @ rest)[1]
         self._modes = family.layout.comm.bcast(modes)  # every rank must have the same signs
         mass, stiffness = self._diagonal(self.M), self._diagonal(self.S)
-        # The modes come with the lowest eigenvalues last, and those of the null space are exact.
-        moving = len(basis) - np.count_nonzero(np.diag(self.S)[: basis.nullity] == 0)
-        stiffness[moving:] = 0
         #: The lowest positive Ritz value. The null space alone says nothing of the spectrum.
         self.lowest = form.lowest
         if len(basis) > basis.nullity:
-            self.lowest = stiffness[moving - 1] / mass[moving - 1]
+            self.lowest = stiffness[moving[-1]] / mass[moving[-1]]
         modal_loads = loads.combined(basis.project(loads.vectors) @ self._modes)
         #: [node, load, mode]
         self.amplitudes = modal_loads / (np.outer(form.shifts, mass) + stiffness)[:, None]
