@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.system import System
+from fracfem._driver.system import ROBIN, System
 from fracfem._linear import options
 from fracfem._linear.petsc import PetscSolver
 from fracfem._parallel import summed
@@ -43,17 +43,34 @@ class Corrector:
         stiff = summed(self._system.space.comm, np.count_nonzero(self._system.stiff[load.side]))
         return self.high_contrast or bool(stiff)
 
-    def lifts(self, values: Array, loads: Array) -> Array:
-        """Lifts that have the Dirichlet `values`, and take up the Robin `loads`."""
-        lifts, whole = values.copy(), self._system.whole
-        if len(lifts) and summed(whole.layout.comm, np.count_nonzero(self._stiff)):
-            residuals = (loads - whole.apply(self.theta, lifts))[:, self._stiff]
-            lifts[:, self._stiff] += (
-                self._solver(self._stiff).solve(residuals, _SOLVE_TOLERANCE).real
-            )
+    def lifts(self, values: Array, ambient: Array) -> tuple[Array, Array]:
+        """Lifts g with the Dirichlet `values` that take up the Robin loads b, and -A_i g.
+
+        The image under the Robin matrix R includes b.
+        """
+        system, whole, stiff = self._system, self._system.whole, self._stiff
+        lifts, any_stiff = values.copy(), summed(system.space.comm, np.count_nonzero(stiff))
+        if len(lifts) and any_stiff:
+            residuals = (ambient - whole.apply(self.theta, lifts))[:, stiff]
+            lifts[:, stiff] += self._solver(stiff).solve(residuals, _SOLVE_TOLERANCE).real
+        others = np.where([operator.name == ROBIN for operator in whole.operators], 0, self.theta)
+        without_robin, left = whole.apply(others, lifts), ambient - self._robin(lifts)
+        left[:, stiff] = without_robin[
+            :, stiff
+        ]  # by the equation just solved, with no cancellation
         if len(lifts) and self.high_contrast:
-            lifts += self.inner(loads - whole.apply(self.theta, lifts))
-        return lifts
+            corrections = self.inner(left - without_robin)
+            lifts, left = lifts + corrections, left - self._robin(corrections)
+        images = -whole.products(lifts)
+        if system.robin:
+            images[system.place(ROBIN)] = left
+        return lifts, images
+
+    def _robin(self, rows: Array) -> Array:
+        whole = self._system.whole
+        return (
+            whole.layout.apply(whole[ROBIN], rows) if self._system.robin else np.zeros(rows.shape)
+        )
 
     def inner(self, residuals: Array) -> Array:
         """A(sigma)^-1 on the unknowns that are neither Dirichlet nor stiff, and 0 on those."""

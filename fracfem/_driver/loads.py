@@ -15,7 +15,7 @@ from fracfem._driver import background
 from fracfem._driver.system import REACTION, System
 from fracfem._equation import Equation
 from fracfem._errors import InputError
-from fracfem._parallel import summed, together
+from fracfem._parallel import largest, summed, together
 from fracfem._space.loads import Effort, cell_blocks, cell_load, facet_blocks, load_on
 from fracfem._space.sampler import Sampler
 from fracfem._time import lowrank
@@ -31,6 +31,7 @@ ROUGH = 1e-4  # a relative error in a load vector above this is worth a warning
 # Data are followed in time more closely than the accuracy, since many panels add their errors,
 # but not below rounding. Data that vary in space too are dearer, and get a looser tolerance.
 _TIME_MARGIN, _TIME_ROUNDING, _MOVING_SLACK = 30, 3e-13, 3
+_EXTREME = 1e135  # the square of a load beyond this, or below its reciprocal, is out of range
 _SPOT_CHECK = Effort(1e-6, 1000)  # enough to tell an error of ROUGH
 _OFF_CENTRE = 0.4321  # of a panel: a time at which no symmetry hides an error
 # Halving stops short of this time. Data are not integrable if the panels nearest to it, which
@@ -92,7 +93,17 @@ def make_loads(system: System, equation: Equation, effort: Effort, level: float 
         kind = Kind(condition.kind)
         if kind is not Kind.ROBIN or side in system.robin_sides:
             loads += [_in_space(system, kind, side, term, effort) for term in condition.data]
+    _check_sizes(system, loads)
     return _merged(_merged(loads, Kind.SOURCE), Kind.DIRICHLET)
+
+
+def _check_sizes(system: System, loads: list[Load]) -> None:
+    sizes = [largest(system.space.comm, np.abs(load.vectors)) for load in loads]
+    if max(sizes, default=0) > 0 and not 1 / _EXTREME < max(sizes) < _EXTREME:
+        raise InputError(
+            f"{loads[np.argmax(sizes)].key}: is too {'large' if max(sizes) > 1 else 'small'} for "
+            "floating point, which must hold its square; change the units"
+        )
 
 
 def _merged(loads: list[Load], kind: Kind) -> list[Load]:

@@ -18,7 +18,7 @@ from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.system import ROBIN, System
+from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
 from fracfem._parallel import closing_together, together
@@ -73,13 +73,10 @@ class TransformedProblem:
             values, ambient = (
                 vectors[self.lifted] * of[self.lifted, None] for of in (dirichlet, robin)
             )
-            self.lifts = corrector.lifts(values, ambient)
+            self.lifts, images = corrector.lifts(values, ambient)
 
         # The parts of b(z): each plain load, and then -A_i g for each operator and each lift g.
         plain, lifted = np.flatnonzero(~self.lifted), np.flatnonzero(self.lifted)
-        images = -system.whole.products(self.lifts)
-        if robin.any():
-            images[system.place(ROBIN)] += ambient
         self._parts = np.concatenate([vectors[plain], *images])[:, system.free]
         self._owners = np.r_[plain, np.tile(lifted, len(images))]
         self._operators = np.r_[
