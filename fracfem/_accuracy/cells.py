@@ -14,6 +14,7 @@ from fracfem._time.memory import Memory
 from fracfem._types import Array
 
 _UNIFORM = 1.5  # a cell has a single diffusivity if those near its corners are within this factor
+_INSIDE = 0.05  # of the way to the centre; in the tiniest cells, less is lost in rounding
 _SAME_TIME = 1e-12  # relative; an output at a switch comes before it
 
 
@@ -22,7 +23,7 @@ class CellFacts:
 
     def __init__(self, system: System) -> None:
         self._system, grid = system, system.space.grid
-        cells, corners = np.arange(grid.count), inner_corners(grid.kind)
+        cells, corners = np.arange(grid.count), inner_corners(grid.kind, _INSIDE)
         self.volumes, self.widths, self.diffusivity, self._spread = np.empty((4, grid.count))
         for points in in_cells(grid, cells, system.space.quadrature_degree):
             self.volumes[points.cells] = points.weights.sum(axis=1)

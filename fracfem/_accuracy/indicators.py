@@ -61,7 +61,7 @@ def _for_outputs(
     def blame(local: Array, error: float) -> float:
         """Charge the cells with up to the error, and give what they cannot explain."""
         size = float(np.sqrt(summed(space.comm, local @ local)))
-        squares[:] += (local * min(1, error / (size + _TINY)) / target) ** 2
+        squares[:] += (local * (min(size, error) / (size + _TINY)) / target) ** 2
         return max(0, error - size)
 
     rest = errors[0]

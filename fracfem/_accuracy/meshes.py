@@ -22,6 +22,7 @@ from fracfem._space.boundary import label_owners
 from fracfem._space.grid import adopt, distribute
 from fracfem._types import Array
 
+_LAST_LAYER = {2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 
 
@@ -55,10 +56,11 @@ class AdaptiveMesh:
         """
         places, exponents = assessment.cells.pinch_points
         grade = len(places) > 0 and self.grid.dimension == 2 and not self._graded_at_materials
-        if not (grade or np.any(marks.layers < self._layers)):
+        wanted = marks.layers * _LAST_LAYER[self.grid.dimension]
+        if not (grade or np.any(wanted < self._layers)):
             return False
         self._graded_at_materials |= grade
-        self._layers = np.minimum(self._layers, marks.layers)
+        self._layers = np.minimum(self._layers, wanted)
 
         def graded() -> Cells:
             assert self._base is not None

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from fracfem._accuracy.estimate import Assessment
-from fracfem._accuracy.review import ACCEPTABLE, Verdict
-from fracfem._accuracy.tolerance import Adapted
+from fracfem._accuracy.review import Verdict
+from fracfem._accuracy.tolerance import ACCEPTABLE, Adapted
 from fracfem._solution import Solution
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fracfem._accuracy import scales, tolerance
 from fracfem._accuracy.estimate import Assessment
+from fracfem._accuracy.tolerance import ACCEPTABLE
 from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import ACCURACY
 from fracfem._driver.run import Run, run_with
@@ -13,13 +14,12 @@ from fracfem._driver.system import STIFFNESS, System
 from fracfem._geometry.generate import check_size, unknowns
 from fracfem._geometry.shapes import Box, Outline
 from fracfem._methods import Krylov
-from fracfem._parallel import summed
+from fracfem._parallel import largest, summed
 from fracfem._problem import Problem
 from fracfem._space.space import Space
 from fracfem._types import Array
 
-ACCEPTABLE = 0.01  # the outputs' error on the default mesh
-REFINED = 1e-3  # the tolerance that takes over from it
+REFINED = 1e-3  # the tolerance that takes over from a default mesh that is not acceptable
 _PLAINLY_WRONG = 0.03  # the outputs' error on the user's own mesh
 _SAFETY = 1.2  # one degree more removes most of the error; this check should not overstate it
 _TIMES = 24  # at which a solution is compared, unless the user asks for estimates
@@ -32,6 +32,7 @@ _SUSPICIOUS, _QUICK = 0.005, 1e4
 _VERY_SUSPICIOUS, _AFFORDABLE = 0.25, 1e5
 _COST_IN_3D = 3
 _TOO_ROUGH = 0.5  # in 1D, linear cells of that roughness miss a layer's flux by 5%
+_CONSTANT = 1e-7  # a field that varies less from one unknown to the next shows only its errors
 _FEW_INSIDE = 0.4  # of the unknowns; then the mesh is one or two linear cells thick
 
 
@@ -140,13 +141,15 @@ def roughness(run: Run) -> tuple[float, float]:
     if summed(system.space.comm, inside.sum()) < _FEW_INSIDE * whole.layout.total:
         return run.times[rows[0]], 1.0
     only, sums = np.eye(len(whole.operators))[stiffness], []
-    for row in rows:
-        u = run.result.fields(row) - run.result.background
+    fields = [run.result.fields(row) - run.result.background for row in rows]
+    size = max(largest(system.space.comm, np.abs(u)) for u in fields) or 1
+    for u in fields:
+        u /= size
         image = whole.apply(only, u[None])[0]
-        noise = np.finfo(float).eps * (u**2 @ whole.diagonals[stiffness])
+        noise = _CONSTANT**2 * (u**2 @ whole.diagonals[stiffness])
         sums.append([(image**2 / whole.diagonals[stiffness]) @ inside, u @ image, noise])
     residuals, energies, noise = summed(system.space.comm, sums).T
-    energy = max(energies.max(), noise.max() * np.finfo(float).eps ** 0.5, np.finfo(float).tiny)
+    energy = max(energies.max(), noise.max(), np.finfo(float).tiny)
     return run.times[rows[residuals.argmax()]], float(np.sqrt(residuals.max() / energy))
 
 

@@ -86,7 +86,7 @@ def output_scales(run: Run, field: Field, finite: Array) -> tuple[Array, Array]:
         fluxes[run.times > 0].max(initial=0),  # a stiff Robin side's is huge at t = 0
     ]
     floors = _FLOOR * np.array([field.amount, field.variation, field.conductance * field.variation])
-    scales = np.tile(np.maximum(own, floors), (len(run.times), 1))
+    scales = np.tile(np.maximum(np.array(own), floors), (len(run.times), 1))
     scales[:, -1] = np.maximum(scales[:, -1], fluxes)
     return np.repeat(scales, counts, axis=1), np.repeat(floors, counts)
 

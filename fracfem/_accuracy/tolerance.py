@@ -29,6 +29,9 @@ from fracfem._types import Array, ProbePoints
 
 _log = logging.getLogger("fracfem")
 GAP, SAFETY = 2, 4  # see above
+# A user who asked for no tolerance should not wait long. In 3D one degree more must do, and an
+# error within the second figure is not improved once the solves take this share of the limit.
+_CHEAP_GAP, ACCEPTABLE, _MODEST_SHARE = 1, 0.01, 0.2
 
 _ROUNDING = 1e-12  # the least relative error that can be aimed at
 # The solves, those of the higher degree, and the data's integrals are this much more accurate.
@@ -107,17 +110,19 @@ def adapt(
 ) -> Adapted:
     """The first solution that meets the tolerance, or else the best one.
 
-    Unless it is `strict`, the errors are judged as by `Assessment.relax`.
+    Unless it is `strict`, the errors are judged as by `Assessment.relax`, and the effort is less.
     """
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
     mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
-    steps = _Steps(mesh, aim, fixed_degree)
+    gap = GAP if strict or mesh.grid.dimension == 2 else _CHEAP_GAP
+    steps = _Steps(mesh, aim, fixed_degree, gap)
     best: Assessment | None = None
     reference: Run | None = None
     history: list[float] = []
+    missed: list[float] = []
     while True:
-        latest = _assess(problem, mesh, steps.degree, settings, times, probes, aim, reference)
+        latest = _assess(problem, mesh, steps.degree, gap, settings, times, probes, aim, reference)
         if not strict:
             latest.relax()
         error, reference = float(latest.errors.max()), latest.fine
@@ -134,6 +139,11 @@ def adapt(
             return Adapted(best, _shortfall_of_data(latest, aim))
         if _stagnated(history, latest):
             return Adapted(best, "refining no longer helps")
+        if not strict and error <= ACCEPTABLE and steps.share_of_limit > _MODEST_SHARE:
+            return Adapted(best, "more would take long")
+        missed.append(latest.system.missed)
+        if len(missed) > _ATTEMPTS - 1 and missed[-1] > max(aim, _PROGRESS * missed[0]):
+            return Adapted(best, "a coefficient varies within far less than the cells")
         if obstacle := steps.improve(latest, slow):
             return Adapted(best, obstacle)
 
@@ -141,7 +151,8 @@ def adapt(
 class _Steps:
     """Chooses between a higher degree and a finer mesh, within the limit on unknowns."""
 
-    def __init__(self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None) -> None:
+    def __init__(self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None, gap: int) -> None:
+        self._gap = gap
         self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
         self._most = _limits.limit("tolerance_unknowns") / (1 if dimension == 2 else _COST_IN_3D)
         self._layered = False  # by the last step
@@ -151,12 +162,16 @@ class _Steps:
             self._usual = int(_limits.limit("degree")) - GAP
         while self.degree > (fixed_degree or 1) and self._size() > self._most / _ROOM_TO_REFINE:
             self.degree -= 1
-        check_size(mesh.grid.total_count, mesh.grid.kind, self.degree + GAP)
+        check_size(mesh.grid.total_count, mesh.grid.kind, self.degree + gap)
 
     def _size(self, degree: int | None = None) -> float:
         """The unknowns of the reference solution for that degree, by default the present one."""
         grid = self._mesh.grid
-        return unknowns(grid.total_count, grid.kind, (degree or self.degree) + GAP)
+        return unknowns(grid.total_count, grid.kind, (degree or self.degree) + self._gap)
+
+    @property
+    def share_of_limit(self) -> float:
+        return self._size() / self._most
 
     def improve(self, latest: Assessment, slow: bool) -> str | None:
         """Take one step, or say what stands in the way. `slow` says the last one gained little."""
@@ -191,8 +206,7 @@ def _shortfall_of_data(assessment: Assessment, aim: float) -> str:
 def _stagnated(history: list[float], latest: Assessment) -> bool:
     earlier, recent = history[:-_ATTEMPTS], history[-_ATTEMPTS:]
     stuck = bool(earlier) and min(recent) > _PROGRESS * min(earlier)
-    # No mesh resolves a barrier that it does not follow, or the worst material corners.
-    hopeless = 2 * latest.unseen > history[-1] or latest.safety > SAFETY
+    hopeless = latest.safety > SAFETY  # floating point cannot grade the worst material corners
     return len(history) == _MOST_ATTEMPTS or (stuck and (min(recent) < _ASYMPTOTIC or hopeless))
 
 
@@ -200,6 +214,7 @@ def _assess(
     problem: Problem,
     mesh: AdaptiveMesh,
     degree: int,
+    gap: int,
     settings: Settings,
     times: Array,
     probes: ProbePoints,
@@ -214,6 +229,6 @@ def _assess(
     else:
         coarse = run_on(Space(mesh.grid, degree), problem, settings, times, probes)
         coarse.evolution.solver.release()  # to make room
-    fine = run_on(Space(mesh.grid, degree + GAP), problem, tighter, times, probes)
+    fine = run_on(Space(mesh.grid, degree + gap), problem, tighter, times, probes)
     fine.evolution.solver.release()  # only its results are needed
     return Assessment(coarse, fine, problem._equation.memory, SAFETY, tolerance)

@@ -21,9 +21,9 @@ _CORNER_WEIGHT = 1 / 50  # of the cell: enough to show a jump, and the other wei
 _ON_FACET, _ON_AXIS = 1e-12, 1e-12  # smaller shape functions, and angles, are rounding
 
 
-def inner_corners(kind: str) -> Array:
+def inner_corners(kind: str, inside: float = _INSIDE) -> Array:
     corners = reference.vertices(kind)
-    return corners + _INSIDE * (corners.mean(axis=0) - corners)
+    return corners + inside * (corners.mean(axis=0) - corners)
 
 
 @cache
