@@ -24,7 +24,8 @@ lint: setup
 	$(BIN)/hadolint Dockerfile
 
 test: lint
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 -m "not launches"
+	$(BIN)/python -m pytest -q -m launches
 	$(MPIRUN) 2 $(PYTEST) -m parallel -x -p no:cacheprovider
 
 bench: setup

@@ -1,3 +1,5 @@
+import inspect
+import re
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,6 +23,13 @@ def folder(tmp_path):
     path = tmp_path / "mes données"
     path.mkdir()
     return Path(MPI.COMM_WORLD.bcast(path))
+
+
+def pytest_collection_modifyitems(items):
+    """Ranks that wait for each other spin, so the tests that start them do not run side by side."""
+    for item in items:
+        if re.search(r"ranks=|MPIRUN|\bdemo\(", inspect.getsource(item.function)):
+            item.add_marker(pytest.mark.launches)
 
 
 def pytest_runtest_logreport(report):
