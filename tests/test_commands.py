@@ -156,3 +156,10 @@ def test_the_manuals_examples_run(folder, page):
         "-W", "error::UserWarning", write(folder / "page.py", "\n".join(programs)), cwd=folder
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_check_prints_estimates(folder):
+    path = write(folder / "p.toml", PROBLEM)
+    result = document(cli("solve", path, "--check", "--json"))
+    assert abs(result["total"][0] - LSHAPE_TOTAL) < result["estimates"]["total"][0] < 0.05
+    assert "estimated errors: total" in cli("solve", path, "--check").stdout

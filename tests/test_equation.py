@@ -120,7 +120,7 @@ def test_diffusivity_by_region():
 def test_the_first_value_holds_where_two_meet():
     for first, second in (("left", "default"), ("default", "left")):
         boundary = {first: ff.Dirichlet(5), second: ff.Dirichlet(2)}
-        solution = ff.solve(strip(alpha=1, boundary=boundary), [1], probes=[[0, 0]])
+        solution = ff.solve(strip(alpha=1, boundary=boundary), [1], h=0.05, probes=[[0, 0]])
         assert solution.probes == pytest.approx(5)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import mpmath
 import numpy as np
 import pytest
+from slabs import Slab
 from support import ENDS, SEALED, inverse, strip
 
 import fracfem as ff
@@ -24,10 +25,10 @@ DATA = {"t": TIMES, "total": 0.1 * slab(lambda z: z**0.65, 0.08)}
 
 
 @pytest.mark.parametrize(
-    ("alpha", "factor", "factorisations"), [(0.5, 3, 1), (0.3, 100, 1), (1, 100, 1), (0.9, 0.01, 1)]
+    ("alpha", "factor", "most"), [(0.5, 3, 1), (0.3, 100, 1), (1, 100, 1), (0.9, 0.01, 2)]
 )
-def test_a_fit_in_si_units_factorises_again_only_far_from_its_start(
-    alpha, factor, factorisations, monkeypatch
+def test_a_fit_in_si_units_factorises_again_only_if_it_starts_far_too_slow(
+    alpha, factor, most, monkeypatch
 ):
     solvers, original = set(), forward.Forward.solve
     monkeypatch.setattr(
@@ -47,7 +48,7 @@ def test_a_fit_in_si_units_factorises_again_only_far_from_its_start(
     )
     assert fit.parameters == pytest.approx({"alpha": 0.65, "diffusivity": 8e-12}, rel=1e-6, abs=0)
     assert fit.converged and fit.rms < 1e-18
-    assert len(solvers) == 1 and solvers.pop().factorisations == factorisations
+    assert len(solvers) == 1 and solvers.pop().factorisations <= most
 
 
 def test_memory_weights():
@@ -149,3 +150,63 @@ def test_undetermined_parameters_and_bounds_warn():
 def test_bad_fits_are_refused(data, vary, message):
     with pytest.raises(ff.InputError, match=message):
         ff.fit(strip(alpha=0.5, initial=1, parameters={"unused": 1}), data, vary)
+
+
+def flowing(q=3e-11, reaction=0.0):
+    slab = Slab(
+        (0, 1), (1,), {"flux": q}, {"value": 0}, (*TIMES / 10,), (0.5,), 0.7, reaction=reaction
+    )
+    return {"t": slab.times, "probe1": slab.changes[:, 0]}
+
+
+@pytest.mark.parametrize(
+    ("start", "truth", "bounds"),
+    [(0, 3e-11, None), (0, -2e14, None), (0, 3e-11, (0, 1)), (1, 3e-11, None), (1e-20, 5, None)],
+)
+def test_a_parameter_finds_its_own_scale(start, truth, bounds):
+    boundary = {"left": ff.Neumann("q"), "right": ff.Dirichlet(0), **SEALED}
+    problem = strip(alpha=0.5, parameters={"q": start}, boundary=boundary)
+    options = {"probes": [[0.5, 0]], "bounds": bounds and {"q": bounds}, "h": 0.1, "degree": 4}
+    fit = ff.fit(problem, flowing(truth), "alpha,q", **options)
+    assert fit.parameters == pytest.approx({"alpha": 0.7, "q": truth}, rel=1e-5, abs=0)
+    assert fit.converged and not fit.warnings
+
+
+def test_a_reaction_that_starts_on_its_bound_of_zero():
+    slab = Slab((0, 1), (1e-9,), {"value": 1}, {"flux": 0}, (*TIMES * 1e8,), (0.5,), reaction=4e-9)
+    data = {"t": slab.times, "probe1": slab.changes[:, 0]}
+    problem = replace(slab, reaction=0).problem()
+    fit = ff.fit(problem, data, "reaction", probes=slab.points, h=0.1, degree=4)
+    assert fit.parameters["reaction"] == pytest.approx(4e-9, rel=1e-5, abs=0)
+
+
+def release(**changes):
+    slab = Slab((0, 5e-3), (1e-11,), {"value": 0}, {"value": 0}, (*TIMES * 1e4,), (), 0.8, 1)
+    slab = replace(slab, **changes)
+    total = slab.changes[:, 0] * (1 + 2e-3 * np.random.default_rng(1).normal(size=len(TIMES)))
+    data = {"t": slab.times, "total": total + slab.initial * slab.edges[1] * slab.width}
+    return replace(slab, alpha=0.6, diffusivities=(1e-10,)).problem(), data, "alpha,diffusivity"
+
+
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        ({}, {}),
+        (
+            {"initial": 1e4 + 1, "left": {"value": 1e4}, "right": {"value": 1e4}},
+            {"tolerance": 1e-3},
+        ),
+    ],
+    ids=["default mesh", "background"],
+)
+def test_a_fit_on_a_mesh_that_fracfem_chose_is_within_its_errors(changes, options):
+    fit = ff.fit(*release(**changes), **options)
+    assert not fit.warnings and fit.standard_errors["alpha"] < 0.005
+    for name, truth in (("alpha", 0.8), ("diffusivity", 1e-11)):
+        assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name]
+
+
+def test_a_fit_reports_a_mesh_that_moves_a_parameter():
+    fit = ff.fit(*release(), h=1.5e-4)
+    assert abs(fit.parameters["alpha"] - 0.8) > 3 * fit.standard_errors["alpha"]
+    assert any("the mesh moves alpha" in warning for warning in fit.warnings)

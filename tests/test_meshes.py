@@ -166,3 +166,22 @@ def test_the_ready_meshes_can_be_made_again(folder):
         kept, made = read_msh(path), read_msh(folder / path.name)
         assert set(made.sides) == set(kept.sides)
         assert len(made.zones) == pytest.approx(len(kept.zones), rel=0.1)
+
+
+@pytest.mark.parametrize("domain", [ff.lshape(), ff.box([0, 0, 0], [1, 1, 0.3])])
+def test_boundary_layers_conform_and_reach_their_width(domain):
+    base = make_cells(ff.Problem(domain, alpha=1, boundary=ZERO), 0.5, 1, 1)
+    widths = np.array([0.02 if names else np.inf for names in base.sides])
+    mesh, parents = refine.along_sides(base, widths, np.inf)
+
+    def volumes(cells):
+        corners = cells.points[cells.vertices]
+        return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+
+    assert np.bincount(parents, volumes(mesh)) == pytest.approx(volumes(base), rel=1e-12)
+    exterior = label_facets(mesh.kind, mesh.vertices, len(mesh.points), {})[0] > 0
+    assert np.array_equal(exterior, mesh.labels > 0)
+    cells, facets = np.nonzero(exterior)  # in a simplex, facet i lies opposite to vertex i
+    x = mesh.points[mesh.vertices[cells], 0] - base.points[:, 0].min()
+    heights = x[np.arange(len(x)), facets][np.count_nonzero(x < 1e-12, axis=1) == mesh.dimension]
+    assert heights.min() > 0.002 and 0.005 < np.median(heights) <= 0.02

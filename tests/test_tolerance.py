@@ -1,5 +1,7 @@
 """Accuracy on request. The whole table is in benchmarks/accuracy.py."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import dolfinx
@@ -33,7 +35,9 @@ def test_values_that_jump_at_a_corner():
     problem = ff.Problem(
         ff.rectangle([-1, -1], [1, 1]), alpha=1, boundary={"left": ff.Dirichlet(5), **ZERO}
     )
-    solution = ff.solve(problem, [0.4240113870336884], tolerance=1e-5, probes=[[0, 0]])
+    with pytest.warns(ff.AccuracyWarning, match="flux:left, flux:default: infinite"):
+        solution = ff.solve(problem, [0.4240113870336884], tolerance=1e-5, probes=[[0, 0]])
+    assert solution.tolerance_met and np.isinf(solution.estimates["flux"]["left"]).all()
     assert solution.probes == pytest.approx(1, abs=1e-5)
 
 
@@ -46,16 +50,24 @@ def test_values_on_the_tiniest_cells_do_not_loosen_the_krylov_test():
     assert totals[0] == pytest.approx(totals[1], rel=1e-9)
 
 
-@pytest.mark.parametrize("tied", [False, True])
-def test_a_dolfinx_mesh_is_refined_unless_data_are_tied_to_it(tied):
+def test_a_dolfinx_mesh_with_data_tied_to_it_only_has_its_degree_raised():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
     x = ufl.SpatialCoordinate(mesh)
-    initial = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) if tied else "sin(pi*x) * sin(pi*y)"
+    initial = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
     solution = ff.solve(
         ff.Problem(mesh, alpha=1, initial=initial, boundary=ZERO), [0.05], tolerance=1e-4
     )
     assert solution.error("exp(-2*pi^2*t) * sin(pi*x) * sin(pi*y)") < 1e-4 * solution.error(0)
-    assert (solution.mesh is mesh) == tied
+    assert solution.mesh is mesh
+
+
+def test_any_other_dolfinx_mesh_is_refined():
+    mesh, (problem, exact) = (
+        dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 3),
+        known.quenched_square(),
+    )
+    solution = ff.solve(replace(problem, domain=mesh), [1e-4], tolerance=1e-2)
+    assert solution.error(exact) < 1e-2 * solution.error(0) and solution.mesh is not mesh
 
 
 def test_a_tolerance_out_of_reach_gives_the_best_result_and_says_so(monkeypatch):
