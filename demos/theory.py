@@ -1,5 +1,6 @@
 """What the paper proves but does not show, each measured beside its prediction."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -83,10 +84,11 @@ def rough(axes: Any) -> None:
     data = {"alpha": 0.5, "initial": "step(y - 0.3)", "boundary": {"default": ff.Dirichlet(0)}}
     times, peaks = np.geomspace(1e-8, 1, 9), []
     for h in sizes[:3]:
-        linear = ff.solve(
-            ff.Problem(ff.lshape(), **data), times, h=h, grading=2, solver=args.solver
-        )
-        cubic = ff.solve(ff.Problem(linear.mesh, **data), times, degree=3)
+        with warnings.catch_warnings():  # the bound is about times that the mesh cannot resolve
+            warnings.filterwarnings("ignore", "the mesh is too coarse")
+            problem = ff.Problem(ff.lshape(), **data)
+            linear = ff.solve(problem, times, h=h, grading=2, solver=args.solver)
+            cubic = ff.solve(ff.Problem(linear.mesh, **data), times, degree=3)
         errors = np.array([linear.error(cubic.function(t))[i] for i, t in enumerate(times)])
         axes.loglog(times, errors / h**2, "o-", label=f"$h = 1/{1 / h:g}$")
         peaks.append(max(np.sqrt(times) * errors / h**2))

@@ -74,7 +74,7 @@ def test_a_missed_tolerance_prints_its_result_and_exits_with_3(folder):
 
 def demo(name, folder, *arguments):
     done = python(ROOT / "demos" / f"{name}.py", "--json", "--out", folder, *arguments, ranks=2)
-    assert list(folder.rglob("*.png")), done.stderr
+    assert list(folder.rglob("*.png")) and "Warning" not in done.stderr, done.stderr
     return document(done)
 
 
