@@ -9,7 +9,7 @@ from support import ROOT, SEALED, ZERO, python, slope
 import fracfem as ff
 from fracfem import paper
 from fracfem._driver.meshing import corner_exponents, make_cells
-from fracfem._geometry import refine
+from fracfem._geometry import layers, refine
 from fracfem._geometry.cells import EXTERIOR, label_facets
 from fracfem._geometry.msh_read import read_msh
 
@@ -172,7 +172,7 @@ def test_the_ready_meshes_can_be_made_again(folder):
 def test_boundary_layers_conform_and_reach_their_width(domain):
     base = make_cells(ff.Problem(domain, alpha=1, boundary=ZERO), 0.5, 1, 1)
     widths = np.array([0.02 if names else np.inf for names in base.sides])
-    mesh, parents = refine.along_sides(base, widths, np.inf)
+    mesh, parents = layers.along_sides(base, widths, 2, np.inf)
 
     def volumes(cells):
         corners = cells.points[cells.vertices]

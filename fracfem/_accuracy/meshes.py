@@ -11,7 +11,7 @@ import numpy as np
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
 from fracfem._driver import meshing
-from fracfem._geometry import adapt, arcs, reference, refine
+from fracfem._geometry import adapt, arcs, layers, reference
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.msh_read import read_msh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
@@ -23,6 +23,9 @@ from fracfem._space.grid import adopt, distribute
 from fracfem._types import Array
 
 _LAST_LAYER = {2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly
+# Each layer is so many times as thick as the next. At a tight tolerance the highest degree would
+# not be enough for the first ratio.
+_RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 
 
@@ -34,6 +37,7 @@ class AdaptiveMesh:
     ) -> None:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
+        self._ratio = _RATIO if tolerance > _TIGHT else _GENTLE_RATIO
         self._layers = np.full(len(problem._equation.conditions), np.inf)  # their widths, by side
         self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells
         if isinstance(problem.domain, TaggedMesh):
@@ -98,7 +102,9 @@ class AdaptiveMesh:
             assert base is not None
             mesh, widths = arcs.curve(base, self._problem.domain, self._order), self._layers
             owners = label_owners(base.sides, self._problem._equation.conditions)
-            return refine.along_sides(mesh, np.r_[widths, np.inf][owners], room_for_layers)
+            return layers.along_sides(
+                mesh, np.r_[widths, np.inf][owners], self._ratio, room_for_layers
+            )
 
         made = on_root(self._comm, finished)
         if self._comm.bcast(made and len(made[1])) > most:

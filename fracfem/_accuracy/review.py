@@ -23,7 +23,7 @@ REFINED = 1e-3  # the tolerance that takes over from a default mesh that is not 
 _PLAINLY_WRONG = 0.03  # the outputs' error on the user's own mesh
 _SAFETY = 1.2  # one degree more removes most of the error; this check should not overstate it
 _TIMES = 24  # at which a solution is compared, unless the user asks for estimates
-_ACCURACY = 1e-7  # of a solve that only has to show errors of 1%; it uses the fastest solver
+_ACCURACY = 1e-5  # of a solve that only has to show errors of 1%; it uses the fastest solver
 _FIELDS = 6  # whose roughness is measured
 
 # From each roughness, a mesh is compared with one degree more, if that has so few unknowns that
@@ -61,6 +61,9 @@ class Reviewer:
         return Verdict(bool(coarse), (*coarse, *found.warnings()), found)
 
     def of_default_mesh(self, problem: Problem, run: Run) -> Verdict:
+        t, rough = roughness(run)
+        if rough > _TOO_ROUGH and not is_small(run):  # no dear solve need confirm it
+            return _too_rough(problem, t)
         if (found := self._compared(problem, run)) is None:
             return Verdict()
         coarse = _coarseness(problem, found, ACCEPTABLE)
@@ -74,14 +77,8 @@ class Reviewer:
         )
         if worth_it and (found := self._compared(problem, run)):
             coarse = _coarseness(problem, found, _PLAINLY_WRONG)
-        elif rough > _TOO_ROUGH:
-            coarse = [
-                f"the mesh is too coarse: at t = {t:.6g} the solution varies about as fast as its "
-                f"cells can follow; {_fix(problem)}"
-            ]
-        else:
-            coarse = []
-        return Verdict(bool(coarse), tuple(coarse))
+            return Verdict(bool(coarse), tuple(coarse))
+        return _too_rough(problem, t) if rough > _TOO_ROUGH else Verdict()
 
     def finer(self, problem: Problem, run: Run, gap: int) -> Run:
         """The same solve with the degree raised by `gap`."""
@@ -151,6 +148,11 @@ def roughness(run: Run) -> tuple[float, float]:
     residuals, energies, noise = summed(system.space.comm, sums).T
     energy = max(energies.max(), noise.max(), np.finfo(float).tiny)
     return run.times[rows[residuals.argmax()]], float(np.sqrt(residuals.max() / energy))
+
+
+def _too_rough(problem: Problem, t: float) -> Verdict:
+    cause = f"at t = {t:.6g} the solution varies about as fast as its cells can follow"
+    return Verdict(True, (f"the mesh is too coarse: {cause}; {_fix(problem)}",))
 
 
 def _coarseness(problem: Problem, found: Assessment, allowed: float) -> list[str]:

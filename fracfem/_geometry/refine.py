@@ -21,10 +21,9 @@ _WIDE_ANGLE = 0.8  # radians: just over 45 degrees, so that half of a right angl
 _MIN_SHRINKAGE = 4  # the ratio of an edge to the size wanted
 _SMALL_EDGE_DIVISOR = 200  # an edge is small below the domain's extent / this
 _SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
-_THINNEST_LAYER = 1e-9  # of the coordinates; the thickness then still has seven digits
 
 
-def _edges(mesh: Cells) -> tuple[Array, Array]:
+def distinct_edges(mesh: Cells) -> tuple[Array, Array]:
     """The distinct edges [edge, end], and each cell's indices into them."""
     first, second = np.transpose(reference.edges(mesh.dimension + 1))
     a, b = mesh.vertices[:, first], mesh.vertices[:, second]
@@ -33,13 +32,13 @@ def _edges(mesh: Cells) -> tuple[Array, Array]:
     return np.stack(np.divmod(distinct, len(mesh.points)), axis=1), index.reshape(a.shape)
 
 
-def _lengths(mesh: Cells, edges: Array) -> Array:
+def lengths(mesh: Cells, edges: Array) -> Array:
     return np.linalg.norm(mesh.points[edges[:, 0]] - mesh.points[edges[:, 1]], axis=1)
 
 
 def quarter(mesh: Cells) -> Cells:
     """Split each straight triangle into four similar ones (red refinement)."""
-    edges, index = _edges(mesh)
+    edges, index = distinct_edges(mesh)
     nodes = np.c_[mesh.vertices, len(mesh.points) + index]  # 0, 1, 2, then 01, 02, 12
     labels = np.c_[mesh.labels, np.zeros(len(nodes), np.int32)]
     return replace(
@@ -84,12 +83,12 @@ def _half(mesh: Cells, kept: int, moved: int, middle: Array) -> Cells:
     return replace(mesh, vertices=vertices, labels=labels, curved=curved)
 
 
-def _split(mesh: Cells, edges: Array) -> tuple[Cells, Array]:
+def split(mesh: Cells, edges: Array) -> tuple[Cells, Array]:
     """Halve the edges; also give each new cell's parent.
 
     Every cell takes its edges in the same order, longest first, so neighbours conform.
     """
-    edges = edges[np.argsort(-_lengths(mesh, edges), kind="stable")]
+    edges = edges[np.argsort(-lengths(mesh, edges), kind="stable")]
     count = len(mesh.points) + len(edges)
     codes = edges[:, 0] * count + edges[:, 1]
     by_code = np.argsort(codes)
@@ -124,13 +123,13 @@ def bisect(mesh: Cells, marked: Array) -> tuple[Cells, Array]:
 
     Any cell with a halved edge has its longest edge halved too, which keeps the angles.
     """
-    edges, index = _edges(mesh)
-    longest = index[np.arange(len(index)), _lengths(mesh, edges)[index].argmax(axis=1)]
+    edges, index = distinct_edges(mesh)
+    longest = index[np.arange(len(index)), lengths(mesh, edges)[index].argmax(axis=1)]
     chosen = np.zeros(len(edges), bool)
     while not chosen[longest[marked]].all():
         chosen[longest[marked]] = True
         marked = chosen[index].any(axis=1)
-    return _split(mesh, edges[chosen])
+    return split(mesh, edges[chosen])
 
 
 def _halve_wide_angles(mesh: Cells, wanted: Array) -> Cells:
@@ -143,7 +142,7 @@ def _halve_wide_angles(mesh: Cells, wanted: Array) -> Cells:
     small_edge = np.ptp(mesh.points, axis=0).max() / _SMALL_EDGE_DIVISOR
     large = np.abs(first) > np.maximum(_MIN_SHRINKAGE * wanted[apex], small_edge)
     wide = (np.abs(np.angle(first / second)) > _WIDE_ANGLE) & large
-    return _split(mesh, np.unique(np.sort(np.c_[a, b][wide]), axis=0))[0]
+    return split(mesh, np.unique(np.sort(np.c_[a, b][wide]), axis=0))[0]
 
 
 def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
@@ -161,52 +160,10 @@ def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
         near = np.isfinite(wanted)[mesh.vertices].any(axis=1)
         done.append(_take(mesh, ~near))
         mesh = _take(mesh, near)
-        edges, _ = _edges(mesh)
+        edges, _ = distinct_edges(mesh)
         longest = np.zeros(len(wanted))
-        np.maximum.at(longest, edges, _lengths(mesh, edges)[:, None])
+        np.maximum.at(longest, edges, lengths(mesh, edges)[:, None])
         chosen = (longest > 2 * wanted)[edges].any(axis=1)
         if not chosen.any():
             return _join([*done, mesh])
-        mesh, _ = _split(mesh, edges[chosen])
-
-
-def along_sides(mesh: Cells, widths: Array, most: float) -> tuple[Cells, Array]:
-    """Add layers of long thin cells at the sides; also give each new cell's parent.
-
-    `widths[label]` is the thickness of the last layer, or infinite for none. The edges that leave
-    the sides are halved again and again, while the mesh stays below about `most` cells.
-    """
-    cells, facets = np.nonzero(np.isfinite(widths[mesh.labels]))
-    ends = mesh.vertices[cells[:, None], reference.facets(mesh.kind)[facets]]
-    wanted, parents = np.full(len(mesh.points), np.inf), np.arange(len(mesh.vertices))
-    if not len(ends):
-        return mesh, parents
-    np.minimum.at(wanted, ends, widths[mesh.labels[cells, facets], None])
-    wanted = np.maximum(wanted, _THINNEST_LAYER * np.abs(mesh.points).max())
-    on_sides = np.sort(ends[:, reference.edges(mesh.dimension)].reshape(-1, 2))
-    edges, _ = _edges(mesh)
-    # An edge that joins two sides through the inside gets a vertex from which both can be reached.
-    across = np.isfinite(wanted)[edges].all(axis=1)
-    across &= ~np.isin(edges @ [len(wanted), 1], on_sides @ [len(wanted), 1])
-    mesh, parents = _split(mesh, edges[across & (_lengths(mesh, edges) > 2 * wanted[edges].min(1))])
-    distances = np.empty(0)  # from the sides, of the vertices next to them
-    while True:
-        wanted = np.pad(wanted, (0, len(mesh.points) - len(wanted)), constant_values=np.inf)
-        edges, _ = _edges(_take(mesh, np.isfinite(wanted)[mesh.vertices].any(axis=1)))
-        edges = edges[np.isfinite(wanted)[edges].sum(axis=1) == 1]
-        inner = np.where(np.isfinite(wanted[edges[:, 0]]), edges[:, 1], edges[:, 0])
-        if not len(distances):
-            distances = np.full(len(wanted), np.inf)
-            np.minimum.at(distances, inner, _lengths(mesh, edges))
-        chosen = np.flatnonzero(distances[inner] > wanted[edges].min(axis=1))
-        chosen = chosen[np.argsort(-_lengths(mesh, edges[chosen]), kind="stable")]  # as `_split`
-        if not len(chosen):
-            return mesh, parents
-        finer, origins = _split(mesh, edges[chosen])
-        if len(finer.vertices) > most:
-            return mesh, parents
-        mesh, parents, distances = (
-            finer,
-            parents[origins],
-            np.r_[distances, distances[inner[chosen]] / 2],
-        )
+        mesh, _ = split(mesh, edges[chosen])
