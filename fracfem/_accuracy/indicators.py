@@ -86,10 +86,11 @@ def _for_outputs(
 def _missed_layers(assessment: Assessment, index: int, unresolved: Array) -> Array:
     """For each side, the width sqrt(K / m(1/t)) of a layer that its cells miss, or infinity.
 
-    A cell of degree p follows a layer closely down to about 1 / (p + 1) of its height.
+    A cell of degree p sees a layer down to about 1 / p^2 of its height. A thicker layer reaches
+    into the next cells too, and is better served by bisection.
     """
     comm, cells, rate = assessment.system.space.comm, assessment.cells, assessment.rates[index]
     heights = unresolved / np.sqrt(cells.volumes)
     significant = heights > _SIGNIFICANT * largest(comm, heights)
-    missed = significant & (cells.depths * np.sqrt(rate) > assessment.degree + 1)
+    missed = significant & (cells.depths * np.sqrt(rate) > assessment.degree**2)
     return np.array([-largest(comm, -np.sqrt(cells.diffusivity[own] / rate)) for own in missed])
