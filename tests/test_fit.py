@@ -210,3 +210,10 @@ def test_a_fit_reports_a_mesh_that_moves_a_parameter():
     fit = ff.fit(*release(), h=1.5e-4)
     assert abs(fit.parameters["alpha"] - 0.8) > 3 * fit.standard_errors["alpha"]
     assert any("the mesh moves alpha" in warning for warning in fit.warnings)
+
+
+def test_a_product_of_two_parameters_that_both_start_at_zero():
+    boundary = {"left": ff.Neumann("q * (1 - exp(-b*t))"), **SEALED}
+    problem = strip(alpha=1, parameters={"q": 0, "b": 0}, boundary=boundary)
+    data = {"t": TIMES, "total": 0.1 * 5 * (TIMES + np.expm1(-0.3 * TIMES) / 0.3)}
+    assert ff.fit(problem, data, "q,b", h=0.2).parameters == pytest.approx({"q": 5, "b": 0.3})

@@ -37,12 +37,17 @@ def fit_of(best: Optimum, data: Measurements, solution: Solution, about_mesh: li
     values, spreads, intervals, messages = best.values, {}, {}, []
     if not best.converged:
         messages.append("the fit did not converge; start nearer or vary fewer parameters")
-    for u, x, error in zip(best.unknowns, best.coordinates, errors):
+    for u, x, error, column in zip(best.unknowns, best.coordinates, errors, best.jacobian.T):
         low, high = u.coordinate(u.low), u.coordinate(u.high)
         spreads[u.name] = float(error * u.slope(x))
         reach = max(low, x - student * error), min(high, x + student * error)
         intervals[u.name] = u.value(reach[0]), u.value(reach[1])
-        if error < 1 and min(x - low, high - x) < _AT_BOUND:
+        if not column.any():
+            messages.append(
+                f"{u.name} has no effect on the predictions near {values[u.name]:.6g}; start it "
+                "elsewhere, or leave it out"
+            )
+        elif error < 1 and min(x - low, high - x) < _AT_BOUND:
             messages.append(
                 f"{u.name} ended at its bound {u.low if x - low < high - x else u.high:.6g}, so "
                 "its standard error is only a guide"

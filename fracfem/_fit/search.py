@@ -28,8 +28,9 @@ _UNCHANGED, _NOISE = 1e-4, 1e-8
 _SPARE_ROWS = 4  # beyond the parameters, that a column needs for its noise to be estimated
 _LEAST_NOISE = 1e-6  # of the data's spread, so that an exact column does not get all the weight
 _LEAST_SPREAD = 1e-9  # of the data's size; constant data have this spread
-# A unit suits a parameter if this step changes the predictions by a share of the misfit that lies
-# between the next two. It is then small enough to be linear, and far above the solves' noise.
+# A unit suits a parameter if a trial step changes the predictions by a share of the misfit that is
+# neither weak nor strong.
+# It is then small enough to be linear, and far above the solves' noise.
 _TRIAL_STEP, _WEAK, _STRONG = 0.1, 1e-4, 0.3
 _UNIT_DECADES = -60, 40  # in which a unit is sought; they span SI units
 _MOST_RESCALINGS = 3
@@ -103,13 +104,13 @@ class Search:
         linear = [i for i, u in enumerate(found) if not u.logarithmic]
         here = self._residuals_at(values) if linear else np.empty(0)
         for i in linear:
-            found[i] = self._with_unit(found[i], values, here)
+            found[i] = self._with_unit(found[i], values, here) or found[i]
         if found == self._unknowns:
             return None
         self._unknowns = found
         return np.array([u.coordinate(values[u.name]) for u in found])
 
-    def _with_unit(self, unknown: Unknown, values: dict[str, float], here: Array) -> Unknown:
+    def _with_unit(self, unknown: Unknown, values: dict[str, float], here: Array) -> Unknown | None:
         """A start of 0 gives no scale, and another may be far off. So bisect in log(unit)."""
         value, misfit = values[unknown.name], max(np.linalg.norm(here), np.sqrt(len(here)))
         room = max(unknown.high - value, unknown.low - value, key=abs)
@@ -126,7 +127,19 @@ class Search:
                 break
             low, high = (decade, high) if effect / misfit <= _WEAK else (low, decade)
             decade = (low + high) / 2
-        return unknown  # it has no effect here
+        return None  # it has no effect here
+
+    def _off_zero(self, coordinates: Array) -> Array:
+        """Move parameters off 0 if they have no effect there, as in a product of two of them."""
+        values = self._values(coordinates)
+        zeros = [u for u in self._unknowns if values[u.name] == 0]
+        if len(zeros) < 2:
+            return coordinates
+        here = self._residuals_at(values)
+        idle = [u for u in zeros if self._with_unit(u, values, here) is None]
+        for u in idle[1:]:
+            values[u.name] = u.unit if u.high >= u.unit else max(u.high / 2, u.low / 2, key=abs)
+        return np.array([u.coordinate(values[u.name]) for u in self._unknowns])
 
     def _scan(self, coordinates: Array) -> Array:
         """Far from the data the misfit is flat, so try each scale over some powers of ten."""
@@ -161,7 +174,7 @@ class Search:
     def _approach(self, coordinates: Array) -> Array:
         """Get near the optimum without making the reduced space accurate on the way."""
         self._weighted(self._forward.solve(self._values(coordinates), rough=True))
-        coordinates = self._scan(coordinates)
+        coordinates = self._scan(self._off_zero(coordinates))
         if self._forward.reusable:
             self._forward.solve(self._values(coordinates), rough=True)
         if (rescaled := self._find_units(coordinates)) is not None:
