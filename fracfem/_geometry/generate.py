@@ -13,7 +13,7 @@ from fracfem._geometry.shapes import BOX_SIDES, Box, Outline
 from fracfem._geometry.triangulate import corner_size, triangulate
 
 _PER_BRICK = {"triangle": 2, "tetrahedron": 6}
-_ADVICE = "make h larger or the degree lower"
+_ADVICE = "use larger cells or a lower degree"
 
 # Empirical needs of a solve: the factors and the Krylov space, then the matrices and their copies.
 _BYTES_PER_UNKNOWN = 2500
@@ -39,9 +39,9 @@ def unknowns(cells: float, kind: str, degree: int) -> float:
 def check_size(cells: float, kind: str, degree: int) -> None:
     """Refuse a mesh that is past the limits, before the memory is taken."""
     count, local = unknowns(cells, kind, degree), reference.element(kind, degree).dim
-    _limits.enforce("unknowns", count, "h", _ADVICE)
+    _limits.enforce("unknowns", count, "mesh", _ADVICE)
     memory = _BYTES_PER_UNKNOWN * count + _BYTES_PER_CELL_MATRIX_ENTRY * cells * local**2
-    _limits.enforce("memory_bytes", memory, "h", _ADVICE)
+    _limits.enforce("memory_bytes", memory, "mesh", _ADVICE)
 
 
 def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: int = 1) -> Cells:

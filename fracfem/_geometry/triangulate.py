@@ -41,7 +41,9 @@ def triangulate(outline: Outline, h: float, corners: Sequence[Corner], halvings:
         try:
             gmsh.model.mesh.generate(2)
         except Exception as error:
-            raise InputError(f"domain: Gmsh could not mesh it ({error}); try another h") from error
+            raise InputError(
+                f"domain: Gmsh could not mesh it ({error}); try another cell size"
+            ) from error
         tags, x, _ = gmsh.model.mesh.getNodes()
         index = np.zeros(tags.max() + 1, np.int64)
         index[np.sort(tags)] = np.arange(len(tags))
@@ -57,7 +59,7 @@ def triangulate(outline: Outline, h: float, corners: Sequence[Corner], halvings:
     }
     labels, sides = label_facets("triangle", triangles, len(points), groups)
     if not len(triangles) or any(len(names) == 1 for names in sides):
-        raise InputError("domain: Gmsh left gaps in its mesh; try another h")
+        raise InputError("domain: Gmsh left gaps in its mesh; try another cell size")
     return Cells("triangle", points, triangles, labels, sides, np.zeros(len(triangles), np.int32))
 
 
