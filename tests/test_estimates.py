@@ -71,8 +71,8 @@ def test_a_thin_layer_is_found_beside_a_larger_smooth_field():
     assert solution.probes[0, 0] - 100 == pytest.approx(2 / np.sqrt(np.pi), abs=0.2)
 
 
-def checkerboard(contrast):
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+def checkerboard(contrast, cells=4):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     sides = [
         dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x, at=at: x[0] == at) for at in (0, 1)
     ]
@@ -116,11 +116,38 @@ def test_outputs_that_vanish_or_stay_constant_raise_no_alarm(data):
     assert solution.tolerance_met and not solution.warnings and solution.dofs < 5000
 
 
-def test_a_jump_within_a_side_excuses_only_its_flux():
+def test_a_jump_within_a_side_leaves_its_flux_finite():
     boundary = {"left": ff.Dirichlet("y > 0.04"), "right": ff.Dirichlet(0), **SEALED}
-    with pytest.warns(ff.AccuracyWarning, match="^flux:left: infinite"):
-        solution = ff.solve(strip(alpha=1, boundary=boundary), [20], tolerance=1e-2)
-    assert solution.tolerance_met and solution.flux["right"] == pytest.approx(-0.06, rel=1e-2)
+    solution = ff.solve(strip(alpha=1, boundary=boundary), [20], tolerance=1e-2)
+    assert solution.tolerance_met and solution.flux["left"] == pytest.approx(0.06, rel=1e-2)
+
+
+def test_a_jump_to_a_value_that_is_given_by_its_transform():
+    one = ff.Separable(1, ff.Laplace(lambda z: 1 / z))
+    with pytest.warns(ff.AccuracyWarning, match="^flux:left, flux:default: infinite"):
+        ff.solve(
+            strip(alpha=1, boundary={"left": ff.Dirichlet(one), **ZERO}), [1], h=0.02, check=True
+        )
+
+
+def test_a_layer_that_the_reaction_makes_thin():
+    data = {"diffusivity": 1e-6, "reaction": 1e6, "source": "1e6 * (1 - x)"}
+    problem = strip(alpha=1, initial="1 - x", boundary={"left": ff.Robin(1, 0), **SEALED}, **data)
+    assert ff.solve(problem, [1], tolerance=1e-2).flux["left"] == pytest.approx(-0.05, rel=1e-2)
+
+
+def test_a_layer_that_anisotropy_makes_thin():
+    data = {"diffusivity": [[1e-10, 0], [0, 1]], "initial": "1 - x"}
+    problem = strip(alpha=1, boundary={"left": ff.Robin(1e-5, 0), **SEALED}, **data)
+    (warning,) = ff.solve(problem, [1], h=0.05).warnings
+    assert "too coarse" in warning
+
+
+def test_a_decayed_solution_does_not_refine_the_default_mesh():
+    problem = ff.Problem(ff.rectangle([0, 0], [1, 1]), alpha=1, initial=1, boundary=ZERO)
+    with pytest.warns(ff.AccuracyWarning, match="decayed"):
+        solution = ff.solve(problem, [10])
+    assert solution.degree == 1 and len(solution.warnings) == 1
 
 
 def test_an_output_that_rounding_limits_is_named_and_leaves_the_tolerance_to_the_others():
@@ -167,6 +194,16 @@ def test_a_users_large_mesh_is_judged_without_another_solve(t, warns, monkeypatc
     solution = ff.solve(strip(alpha=1, initial=1), [t], h=0.02)
     assert (abs(solution.flux["left"] * np.sqrt(np.pi * t) / 0.1 + 1) > 0.05) == warns
     assert bool(solution.warnings) == warns
+
+
+def test_a_large_mesh_warns_of_a_steady_singularity_and_of_a_faint_layer(monkeypatch):
+    monkeypatch.setattr(review, "_cost", lambda _: np.inf)
+    coat = strip(
+        alpha=1, diffusivity=1e-10, initial="1 - x", boundary={"left": ff.Robin(1e-5, 0), **SEALED}
+    )
+    assert ff.solve(checkerboard(100, cells=40), [100]).warnings
+    assert ff.solve(coat, [1], h=0.01).warnings
+    assert not ff.solve(checkerboard(2, cells=40), [100]).warnings
 
 
 def test_check_gives_estimates_that_are_saved(folder):

@@ -1,21 +1,18 @@
-"""What the error estimates need to know of each cell: its size, its diffusivity, its layers."""
+"""What the error estimates need to know of each cell: its size and its diffusivity."""
 
 from functools import cached_property
 
 import numpy as np
 
-from fracfem._data.datum import Signal
 from fracfem._driver.system import System
 from fracfem._geometry import materials
 from fracfem._parallel import from_root, together
 from fracfem._space.boundary import label_owners
 from fracfem._space.points import at_points, in_cells, inner_corners
-from fracfem._time.memory import Memory
 from fracfem._types import Array
 
 _UNIFORM = 1.5  # a cell has a single diffusivity if those near its corners are within this factor
 _INSIDE = 0.05  # of the way to the centre; in the tiniest cells, less is lost in rounding
-_SAME_TIME = 1e-12  # relative; an output at a switch comes before it
 
 
 class CellFacts:
@@ -41,21 +38,6 @@ class CellFacts:
         return space.extended(unknowns)[space.dofs].any(axis=1)
 
     @cached_property
-    def depths(self) -> Array:
-        """[side, cell]: h / sqrt(K) for the cells on each side that can have a boundary layer.
-
-        h is the cell's height over the side. Times sqrt(m(1/t)), this is h over the layer's width.
-        """
-        system = self._system
-        depths = np.zeros((len(system.sides), len(self.volumes)))
-        for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
-            if condition.dirichlet or condition.data or index in system.robin:
-                cells, areas = side.facets.cells, side.facets.integrals(lambda p: np.ones(p.shape))
-                heights = system.space.grid.dimension * self.volumes[cells] / areas
-                np.maximum.at(depths[index], cells, heights / np.sqrt(self.diffusivity[cells]))
-        return depths
-
-    @cached_property
     def pinch_points(self) -> tuple[Array, Array]:
         """The places and exponents of the strong material corners, on all ranks."""
         system, grid = self._system, self._system.space.grid
@@ -72,15 +54,3 @@ class CellFacts:
             return mesh.points[vertices], exponents
 
         return from_root(grid.comm, find)
-
-
-def layer_rates(system: System, memory: Memory, times: Array) -> Array:
-    """|m(1/age)| at each time, where the age is that of the youngest boundary layer; 0 at t = 0."""
-    rates, later = np.zeros(len(times)), times > 0
-    with together(system.space.comm):
-        factors = [term.time for condition in system.conditions for term in condition.data]
-        switches = [f.switching_times(times.max()) for f in factors if isinstance(f, Signal)]
-        starts = np.unique(np.concatenate([[0.0], *switches]))
-        ages = times[later] - starts[np.searchsorted(starts, times[later] * (1 - _SAME_TIME)) - 1]
-        rates[later] = np.abs(memory(1 / ages + 0j)) if later.any() else 0
-    return rates

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracfem._accuracy import scales
-from fracfem._accuracy.cells import CellFacts, layer_rates
+from fracfem._accuracy.boundary_layers import BoundaryLayers
+from fracfem._accuracy.cells import CellFacts
 from fracfem._accuracy.jumps import Jumps, find_jumps
 from fracfem._driver.run import Run
 from fracfem._parallel import largest, summed
@@ -26,6 +27,7 @@ _PINCH_MARGIN = 1.5  # the exponent at a material corner is only about right
 _NOISE = 100 * _EPSILON  # of the field's magnitude: an output that varies less is constant
 _ROUNDING = 1e-11  # of the field's variation: the solves and the sum get no more accurate
 _FIELD_SLACK = 5  # nobody reads the field to as many digits as the outputs
+_DECAYED = 1e-14  # of the field's variation: the noise that is left when it has decayed away
 _SMALL_JUMP = 0.1  # of the tolerance; such a jump adds little to a flux on any mesh
 
 
@@ -42,54 +44,70 @@ class Outputs:
 
 
 class Assessment:
-    """The errors of `coarse`, as `safety` times its difference from `fine`."""
+    """The errors of `coarse`, as `safety` times its difference from `fine`.
+
+    Unless it is `strict`, it judges as befits a user who asked for no tolerance, and reads mostly
+    the outputs: the field may be further off, and the projection at t = 0 does not count.
+    """
 
     def __init__(
-        self, coarse: Run, fine: Run, memory: Memory, safety: float, tolerance: float
+        self, coarse: Run, fine: Run, memory: Memory, safety: float, tolerance: float, strict: bool
     ) -> None:
         self.run, self.fine, self.system = coarse, fine, fine.evolution.system
         self.cells, self.field = CellFacts(self.system), scales.measure_field(fine)
-        self.rates = layer_rates(self.system, memory, fine.times)
+        self.layers = BoundaryLayers(self.system, memory, fine.times)
         low, high = coarse.result.fields.space, self.system.space
         self.degree, self._comparer = low.degree, Comparer(low, high)
         if len(exponents := self.cells.pinch_points[1]):
             gain = -np.expm1(4 * exponents.min() * np.log(low.degree / high.degree))
             safety = max(safety, _PINCH_MARGIN / gain)
         self.safety = safety
-        # Under a flux q, a layer of the width d raises u by q / (m d), and a far larger cell of
-        # degree p by q (p + 1)^2 / (m h). So the error is h / (2 gap p d) times the difference;
-        # twice that is `_thinness` times sqrt(m).
-        natural = [not condition.dirichlet for condition in self.system.conditions]
-        gap = high.degree - low.degree
-        self._thinness = self.cells.depths * np.c_[natural] / (gap * high.degree)
+        self._gap = high.degree - low.degree
         self.unseen = fine.result.data_error + fine.result.unresolved + self.system.missed
         least = max(_SMALL_JUMP * tolerance * self.field.variation, _NOISE * self.field.magnitude)
         self.jumps: Jumps = find_jumps(self.system, fine.times, least)
         self.outputs = self._outputs(tolerance)
-        self._measure_l2()
+        self._measure_l2(tolerance, strict)
+        if not strict:
+            self.l2[fine.times == 0] = self.outputs.relative[fine.times == 0] = 0
 
     def compare(self, index: int) -> Comparison:
         fine = self.fine.result
         return self._comparer(self.run.result.fields(index), fine.fields(index), fine.background)
 
+    def _layer_factors(self, index: int) -> Array:
+        """For each patch of the sides, its error over the difference if its layer is thin.
+
+        Under a flux q, a layer of the width d raises u by q / (m d), and a far higher cell of
+        degree p by q (p + 1)^2 / (m h). So the error is h / (2 gap p d) times the difference,
+        and this is twice that.
+        """
+        thinness = self.layers.thinness(index) * self.layers.natural
+        return thinness / (self._gap * self.system.space.degree)
+
     def amplification(self, index: int) -> Array:
         """For each cell, by how much more than `safety` its L2 error exceeds the difference."""
-        thinness = self._thinness.max(axis=0) * np.sqrt(self.rates[index])
-        return np.maximum(1, np.sqrt(thinness) / self.safety)
+        factors = np.ones(len(self.cells.volumes))
+        np.maximum.at(factors, self.layers.cells, np.sqrt(self._layer_factors(index)) / self.safety)
+        return factors
 
-    def _measure_l2(self) -> None:
+    def _measure_l2(self, tolerance: float, strict: bool) -> None:
         comm, field = self.system.space.comm, self.field
         squares, norm, change = np.empty(len(self.fine.times)), _TINY, _TINY
         for index in range(len(squares)):
             comparison = self.compare(index)
             squares[index] = np.sum((comparison.differences * self.amplification(index)) ** 2)
             norm, change = max(norm, comparison.norm), max(change, comparison.change)
-        errors = self.safety * np.sqrt(summed(comm, squares))
-        self.l2_scale = min(norm, change) if field.has_background else norm
-        noise = _NOISE * abs(self.fine.result.background) * np.sqrt(field.volume)
-        #: [time], over the largest L2 norm of u, and over that of u without its background
-        self.l2_estimate = (errors + self.unseen * self.l2_scale) / norm
-        self.l2 = np.where(errors > noise, errors, 0) / self.l2_scale + self.unseen
+        errors, root = self.safety * np.sqrt(summed(comm, squares)), np.sqrt(field.volume)
+        scale = min(norm, change) if field.has_background else norm
+        #: [time], over the largest L2 norm of u
+        self.l2_estimate = (errors + self.unseen * scale) / norm
+        if not strict:
+            scale = _FIELD_SLACK * max(scale, scales.FLOOR * field.variation * root)
+        noise = max(_NOISE * abs(self.fine.result.background), _DECAYED * field.variation) * root
+        #: [time], over the scale that is judged by
+        self.l2, self.l2_scale = np.where(errors > noise, errors, 0) / scale + self.unseen, scale
+        self._field_is_noise = strict and np.any((errors <= noise) & (errors > tolerance * norm))
 
     def _outputs(self, tolerance: float) -> Outputs:
         coarse, fine, field = self.run.result, self.fine.result, self.field
@@ -100,7 +118,7 @@ class Assessment:
         if coarse.background != fine.background:
             changes = coarse.values - fine.values
         differences = np.abs(np.nan_to_num(np.c_[changes, coarse.flux - fine.flux]))
-        factors = np.maximum(self.safety, np.outer(np.sqrt(self.rates), self._output_thinness()))
+        factors = np.maximum(self.safety, [*map(self._output_factors, range(len(changes)))])
         sizes, floors = scales.output_scales(self.fine, field, ~self.jumps.sides)
         errors = factors * differences
 
@@ -115,28 +133,20 @@ class Assessment:
         varies = sizes > np.maximum(noise, floors)
         return Outputs(names, errors, relative, sizes, infinite, above & varies)
 
-    def _output_thinness(self) -> Array:
+    def _output_factors(self, index: int) -> Array:
         """A probe feels the layer of its own cell. The total and a flux feel it through k u."""
-        system, space = self.system, self.system.space
+        system, space, layers = self.system, self.system.space, self.layers
+        factors = self._layer_factors(index)
+        if largest(space.comm, factors) <= self.safety:
+            return np.zeros(1 + len(self.run.points) + len(system.sides))
         by_side = np.zeros(len(system.sides))
         for side in system.robin:
-            by_side[side] = max(0, largest(space.comm, self._thinness[side]))
-        cells = np.flatnonzero(self._thinness.any(axis=0))
-        dofs = space.dofs[cells]
-        values = np.broadcast_to(self._thinness.max(axis=0)[cells, None], dofs.shape)
+            by_side[side] = max(0, largest(space.comm, factors[layers.sides == side]))
+        dofs = space.dofs[layers.cells[layers.natural]]
+        values = np.broadcast_to(factors[layers.natural, None], dofs.shape)
         counts = np.maximum(1, space.added([(dofs, np.ones(dofs.shape))]))
         probes = self.fine.observe((space.added([(dofs, values)]) / counts)[None])[0, 1:]
         return np.r_[by_side.max(), np.abs(probes), by_side]
-
-    def relax(self) -> None:
-        """Judge as befits a user who asked for no tolerance, and reads mostly the outputs.
-
-        The projection at t = 0 cannot follow rough data on any mesh, so it does not count.
-        """
-        start = self.fine.times == 0
-        self.l2[start] = self.outputs.relative[start] = 0
-        self.l2 /= _FIELD_SLACK
-        self.l2_scale *= _FIELD_SLACK
 
     @property
     def errors(self) -> Array:
@@ -170,4 +180,8 @@ class Assessment:
         ):
             if names := [name for name, own in zip(outputs.names, marked.T) if own.any()]:
                 messages.append(f"{', '.join(names)}: {cause}")
+        if self._field_is_noise:
+            messages.append(
+                "the field: limited by rounding, since it has decayed to nearly nothing"
+            )
         return messages

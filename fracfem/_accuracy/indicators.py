@@ -39,7 +39,7 @@ def indicators(assessment: Assessment, target: float) -> Indicators:
         if error == 0:
             continue
         unresolved = assessment.compare(index).unresolved * assessment.amplification(index)
-        if error > 2 * target and assessment.rates[index] > 0:
+        if error > 2 * target:
             layers = np.minimum(layers, _missed_layers(assessment, index, unresolved))
         l2 = np.maximum(l2, unresolved / assessment.l2_scale)
         # At a jump the energy is infinite, and refining would never lower it.
@@ -78,19 +78,21 @@ def _for_outputs(
         blame(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
         rest = max(rest, flux)
     if rest > target:
-        energies = unresolved**2 * (stiffness + assessment.rates[index])
+        energies = unresolved**2 * (stiffness + assessment.layers.rates[index])
         squares += energies / (summed(space.comm, energies.sum()) + _TINY) * rest / target
     return squares
 
 
 def _missed_layers(assessment: Assessment, index: int, unresolved: Array) -> Array:
-    """For each side, the width sqrt(K / m(1/t)) of a layer that its cells miss, or infinity.
+    """For each side, the width of a boundary layer that its cells miss, or infinity.
 
     A cell of degree p sees a layer down to about 1 / p^2 of its height. A thicker layer reaches
     into the next cells too, and is better served by bisection.
     """
-    comm, cells, rate = assessment.system.space.comm, assessment.cells, assessment.rates[index]
-    heights = unresolved / np.sqrt(cells.volumes)
-    significant = heights > _SIGNIFICANT * largest(comm, heights)
-    missed = significant & (cells.depths * np.sqrt(rate) > assessment.degree**2)
-    return np.array([-largest(comm, -np.sqrt(cells.diffusivity[own] / rate)) for own in missed])
+    system, layers = assessment.system, assessment.layers
+    sizes = unresolved / np.sqrt(assessment.cells.volumes)
+    significant = sizes[layers.cells] > _SIGNIFICANT * largest(system.space.comm, sizes)
+    missed = significant & (layers.thinness(index) > assessment.degree**2)
+    widths = np.full(len(system.sides), np.inf)
+    np.minimum.at(widths, layers.sides[missed], layers.widths(index)[missed])
+    return np.min(system.space.comm.allgather(widths), axis=0)

@@ -1,19 +1,24 @@
-"""Finds where Dirichlet values jump. There grad u ~ 1/r, so the flux on either side is infinite."""
+"""Finds where Dirichlet values jump. There grad u ~ 1/r, and the energy is infinite.
+
+Where two entries meet at a jump, so is the flux through each. Within one entry the two cancel.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem._data.datum import Laplace, Term
+from fracfem._data.datum import Laplace, Term, call
 from fracfem._driver.system import System
-from fracfem._parallel import largest, summed, together
+from fracfem._parallel import summed, together
 from fracfem._space.boundary import Side
 from fracfem._space.points import Points
 from fracfem._space.sampler import Sampler
+from fracfem._time import contour
 from fracfem._types import Array
 
-# A jump is what keeps its size from the first number of halvings of an edge to the second.
+# A jump is what keeps its size over the last half of the halvings of an edge.
 _FEW_HALVINGS, _HALVINGS = 20, 40
+_NODES = 14  # that invert a user's transform to about 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,9 @@ def find_jumps(system: System, times: Array, least: float) -> Jumps:
                 own += [side.interpolate(data, t)[shared] for t in times[later]]
             else:
                 there = side.interpolate(data)[shared]
-                own += np.where(there == 0, 0, np.outer(factors, there))
+                own += np.outer(factors, there)
             if term.space.constant is None:
                 sizes = _within(side, data, times.max())
-                infinite[later, index] |= largest(space.comm, sizes) * np.abs(factors) > least
                 found = sizes * np.abs(factors).max() > least
                 unknowns |= (
                     space.added([(side.closure[found], np.ones_like(side.closure[found]))]) > 0
@@ -59,11 +63,16 @@ def find_jumps(system: System, times: Array, least: float) -> Jumps:
 
 
 def _factors(system: System, term: Term, times: Array) -> Array:
-    """NaN for a factor that is known only by its transform, so that it shows no jump."""
-    if term.time is None or isinstance(term.time, Laplace):
-        return np.full(len(times), np.nan if term.time else 1.0)
+    factor = term.time
     with together(system.space.comm):
-        return term.time(times)
+        if not isinstance(factor, Laplace):
+            return np.ones(len(times)) if factor is None else factor(times)
+        values = []
+        for t in times:
+            path = contour.shortest(t, t, _NODES)
+            transform = [call(term.space.key, factor.transform, z).item() for z in path.nodes]
+            values.append((path.at(np.array([t])) @ transform).real.item())
+        return np.array(values)
 
 
 def _within(side: Side, data: Sampler, t: float) -> Array:

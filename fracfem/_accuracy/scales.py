@@ -14,7 +14,7 @@ from fracfem._errors import InputError
 from fracfem._parallel import largest, summed
 from fracfem._types import Array
 
-_FLOOR = 1e-3
+FLOOR = 1e-3
 _FIELDS = 12  # the floors need only be about right, so they look at no more times
 
 
@@ -27,6 +27,12 @@ def representative(times: Array, count: int) -> Array:
     by_size = np.minimum(np.searchsorted(distinct, decades), len(distinct) - 1)
     by_order = np.linspace(0, len(distinct) - 1, count // 2).astype(int)
     return first[np.union1d(by_size, by_order)]
+
+
+def later_rows(times: Array, count: int) -> Array:
+    """The same without t = 0, where the field is a projection that no mesh need resolve."""
+    rows = representative(times, count)
+    return rows[times[rows] > 0]
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ def measure_field(run: Run) -> Field:
     amount, energy = summed(comm, sums).max(axis=0)
     slowest = system.diffusivity.least * volume / system.space.grid.diameter**2
     conductance = max(slowest, energy / (high - low) ** 2 if high > low else 0)
-    amount = max(amount, _FLOOR * (start.high - start.low) * volume)
+    amount = max(amount, FLOOR * (start.high - start.low) * volume)
     return Field(low, high, amount, volume, conductance)
 
 
@@ -85,7 +91,7 @@ def output_scales(run: Run, field: Field, finite: Array) -> tuple[Array, Array]:
         np.ptp(values) if len(values) else 0,
         fluxes[run.times > 0].max(initial=0),  # a stiff Robin side's is huge at t = 0
     ]
-    floors = _FLOOR * np.array([field.amount, field.variation, field.conductance * field.variation])
+    floors = FLOOR * np.array([field.amount, field.variation, field.conductance * field.variation])
     scales = np.tile(np.maximum(np.array(own), floors), (len(run.times), 1))
     scales[:, -1] = np.maximum(scales[:, -1], fluxes)
     return np.repeat(scales, counts, axis=1), np.repeat(floors, counts)

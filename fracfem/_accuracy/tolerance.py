@@ -29,9 +29,12 @@ from fracfem._types import Array, ProbePoints
 
 _log = logging.getLogger("fracfem")
 GAP, SAFETY = 2, 4  # see above
-# A user who asked for no tolerance should not wait long. In 3D one degree more must do, and an
-# error within the second figure is not improved once the solves take this share of the limit.
-_CHEAP_GAP, ACCEPTABLE, _MODEST_SHARE = 1, 0.01, 0.2
+ACCEPTABLE = 0.01  # the error that a user who asked for no tolerance is not warned of
+
+# Such a user should not wait long either.
+_CHEAP_GAP = 1  # in 3D
+_MODEST_UNKNOWNS = {2: 1 / 4, 3: 1 / 2}  # of the limit, by dimension
+_ENOUGH = 0.4  # of those: beyond it, an acceptable error is not improved
 
 _ROUNDING = 1e-12  # the least relative error that can be aimed at
 # The solves, those of the higher degree, and the data's integrals are this much more accurate.
@@ -43,14 +46,15 @@ _HIGHEST_DEGREE = {2: 7, 3: 4}  # beyond it, assembly costs more than the degree
 _COST_IN_3D = 4  # factorisations grow much faster there, so the limit on unknowns is lower
 _ROOM_TO_REFINE = 6  # a large first mesh starts at a degree that leaves this factor of the limit
 _FULL = 0.8  # of the limit: a refinement that must stay below it would gain little
-# Refining has stagnated if so many attempts leave more than this share of the best estimate.
-# Above the last figure a layer may still be unresolved, and the estimate cannot fall yet.
-_ATTEMPTS, _PROGRESS, _ASYMPTOTIC = 4, 0.7, 0.03
+_ATTEMPTS = 4  # without progress, after which refining has stagnated
+_PROGRESS = 0.7  # of the best estimate before them
+_ASYMPTOTIC = 0.03  # above this error a layer may be unresolved, and the estimate cannot fall yet
 _MOST_ATTEMPTS = 30
-# Once the error is below the first figure, a higher degree gains much more than as many unknowns
-# in smaller cells, unless they are needed at a few singular places. So the degree is raised where
-# refinement would cost the second figure times as many unknowns.
-_RESOLVED, _DEGREE_PREMIUM = 0.3, 1.2
+# Below this error a higher degree gains much more than as many unknowns in smaller cells, unless
+# they are needed at a few singular places, or a coefficient jumps within the cells.
+_RESOLVED = 0.3
+_DEGREE_PREMIUM = 1.2  # so the degree rises where refinement would cost this many times as much
+_SMOOTH_COEFFICIENTS = 0.01  # of the aim: what the cells may miss of coefficients that are smooth
 
 
 @dataclass(frozen=True)
@@ -110,21 +114,19 @@ def adapt(
 ) -> Adapted:
     """The first solution that meets the tolerance, or else the best one.
 
-    Unless it is `strict`, the errors are judged as by `Assessment.relax`, and the effort is less.
+    Unless it is `strict`, the errors are judged more kindly (see `Assessment`), with less effort.
     """
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
     mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
-    gap = GAP if strict or mesh.grid.dimension == 2 else _CHEAP_GAP
-    steps = _Steps(mesh, aim, fixed_degree, gap)
+    steps = _Steps(mesh, aim, fixed_degree, strict)
     best: Assessment | None = None
     reference: Run | None = None
     history: list[float] = []
     missed: list[float] = []
     while True:
-        latest = _assess(problem, mesh, steps.degree, gap, settings, times, probes, aim, reference)
-        if not strict:
-            latest.relax()
+        runs = _solve_twice(problem, mesh, steps, settings, times, probes, reference)
+        latest = Assessment(*runs, problem._equation.memory, SAFETY, aim, strict)
         error, reference = float(latest.errors.max()), latest.fine
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
         if error <= aim:
@@ -139,7 +141,7 @@ def adapt(
             return Adapted(best, _shortfall_of_data(latest, aim))
         if _stagnated(history, latest):
             return Adapted(best, "refining no longer helps")
-        if not strict and error <= ACCEPTABLE and steps.share_of_limit > _MODEST_SHARE:
+        if not strict and error <= ACCEPTABLE and steps.share_of_limit > _ENOUGH:
             return Adapted(best, "more would take long")
         missed.append(latest.system.missed)
         if len(missed) > _ATTEMPTS - 1 and missed[-1] > max(aim, _PROGRESS * missed[0]):
@@ -151,23 +153,26 @@ def adapt(
 class _Steps:
     """Chooses between a higher degree and a finer mesh, within the limit on unknowns."""
 
-    def __init__(self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None, gap: int) -> None:
-        self._gap = gap
+    def __init__(
+        self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None, strict: bool
+    ) -> None:
         self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
         self._most = _limits.limit("tolerance_unknowns") / (1 if dimension == 2 else _COST_IN_3D)
-        self._layered = False  # by the last step
+        self.gap = GAP if strict or dimension == 2 else _CHEAP_GAP
+        self._most *= 1 if strict else _MODEST_UNKNOWNS[dimension]
+        self._just_layered = False
         self._highest = fixed_degree or _highest_degree(dimension)
         self.degree = self._usual = fixed_degree or _best_degree(aim, dimension)
         if not mesh.refinable:
             self._usual = int(_limits.limit("degree")) - GAP
         while self.degree > (fixed_degree or 1) and self._size() > self._most / _ROOM_TO_REFINE:
             self.degree -= 1
-        check_size(mesh.grid.total_count, mesh.grid.kind, self.degree + gap)
+        check_size(mesh.grid.total_count, mesh.grid.kind, self.degree + self.gap)
 
     def _size(self, degree: int | None = None) -> float:
         """The unknowns of the reference solution for that degree, by default the present one."""
         grid = self._mesh.grid
-        return unknowns(grid.total_count, grid.kind, (degree or self.degree) + self._gap)
+        return unknowns(grid.total_count, grid.kind, (degree or self.degree) + self.gap)
 
     @property
     def share_of_limit(self) -> float:
@@ -185,14 +190,16 @@ class _Steps:
         if mesh.grid.total_count > room:
             return f"more unknowns would pass the limit {_limits.variable('tolerance_unknowns')}"
         marks = indicators(latest, target)
-        # In geometric layers, the degree decides the error.
-        slow, self._layered = slow or self._layered, mesh.anticipate(latest, marks, target, room)
-        if self._layered:
+        if mesh.anticipate(latest, marks, target, room):
+            self._just_layered = True
             return None
+        prefer_degree = slow or self._just_layered  # in geometric layers it decides the error
+        self._just_layered = False
         higher, growth = min(self.degree + GAP, self._highest), np.inf
-        smooth = latest.errors.max() < _RESOLVED and 2 * latest.unseen < latest.errors.max()
+        smooth = latest.errors.max() < _RESOLVED
+        smooth &= latest.system.missed < _SMOOTH_COEFFICIENTS * self._aim
         if higher > self.degree and self._size(higher) <= self._most and smooth:
-            growth = 0 if slow else _DEGREE_PREMIUM * self._size(higher) / self._size()
+            growth = 0 if prefer_degree else _DEGREE_PREMIUM * self._size(higher) / self._size()
         if not mesh.refine(latest, marks, target, room, growth):
             self.degree = higher
         return None
@@ -210,25 +217,23 @@ def _stagnated(history: list[float], latest: Assessment) -> bool:
     return len(history) == _MOST_ATTEMPTS or (stuck and (min(recent) < _ASYMPTOTIC or hopeless))
 
 
-def _assess(
+def _solve_twice(
     problem: Problem,
     mesh: AdaptiveMesh,
-    degree: int,
-    gap: int,
+    steps: _Steps,
     settings: Settings,
     times: Array,
     probes: ProbePoints,
-    tolerance: float,
-    reference: Run | None,
-) -> Assessment:
-    """The `reference` of the attempt before is the solution, if it has this mesh and degree."""
-    tighter = replace(settings, accuracy=max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING))
-    space = reference.evolution.system.space if reference else None
-    if reference and space and space.grid is mesh.grid and space.degree == degree:
-        coarse = reference
+    earlier: Run | None,
+) -> tuple[Run, Run]:
+    """The solution and its reference. The `earlier` reference serves if it has the degree."""
+    space = earlier.evolution.system.space if earlier else None
+    if earlier and space and space.grid is mesh.grid and space.degree == steps.degree:
+        coarse = earlier
     else:
-        coarse = run_on(Space(mesh.grid, degree), problem, settings, times, probes)
+        coarse = run_on(Space(mesh.grid, steps.degree), problem, settings, times, probes)
         coarse.evolution.solver.release()  # to make room
-    fine = run_on(Space(mesh.grid, degree + gap), problem, tighter, times, probes)
-    fine.evolution.solver.release()  # only its results are needed
-    return Assessment(coarse, fine, problem._equation.memory, SAFETY, tolerance)
+    tighter = replace(settings, accuracy=max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING))
+    fine = run_on(Space(mesh.grid, steps.degree + steps.gap), problem, tighter, times, probes)
+    fine.evolution.solver.release()
+    return coarse, fine

@@ -70,6 +70,11 @@ class System:
         """The index of the operator of that name."""
         return [operator.name for operator in self.whole.operators].index(name)
 
+    def driven_sides(self) -> list[int]:
+        """All but the sealed ones."""
+        conditions = enumerate(self.conditions)
+        return [i for i, c in conditions if c.dirichlet or c.data or i in self.robin]
+
     def held_sides(self) -> dict[int, Side]:
         """The sides that hold u at the unknowns that they have `touched`: Dirichlet, or stiff."""
         held = {i: self.sides[i] for i, c in enumerate(self.conditions) if c.dirichlet}

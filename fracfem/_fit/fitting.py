@@ -9,6 +9,7 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._accuracy import report, review
+from fracfem._accuracy.roughness import roughness
 from fracfem._accuracy.tolerance import Adapted, adapt, settings_for
 from fracfem._data.datum import FieldData
 from fracfem._driver import meshing
@@ -119,7 +120,7 @@ class _Task:
         best = self._search(model._evolution, self._start)
         problem, moved = self._at(best.values), []
         verdict = model._review(problem, best.run)
-        if _mesh_may_matter(best):
+        if _mesh_may_matter(problem, best):
             moved = moved_by_mesh(best, self.data, model._reviewer.finer(problem, best.run, 1))
         if may_refine(model, options) and (verdict.too_coarse or moved):
             return self._refined(best, model._evolution.settings, options.get("degree"))
@@ -160,9 +161,7 @@ class _Task:
             adapted = adapt(problem, times, probes, tolerance, settings, self.comm, degree, strict)
             best = self._search_on(adapted, values)
             values, problem = best.values, self._at(best.values)
-            assessment = review.Reviewer().assess(problem, best.run, tolerance)
-            if not strict:
-                assessment.relax()
+            assessment = review.Reviewer().assess(problem, best.run, tolerance, strict)
             met = assessment.errors.max() <= tolerance
             if met or adapted.shortfall:
                 break
@@ -176,11 +175,11 @@ class _Task:
         return self._search(Evolution(old.system, equation, settings), start)
 
 
-def _mesh_may_matter(best: Optimum) -> bool:
+def _mesh_may_matter(problem: Problem, best: Optimum) -> bool:
     """Whether the mesh's error, about the roughness squared, can reach the noise in the mean.
 
     The residuals are scaled by the data's spread.
     """
-    rough = review.roughness(best.run)[1]
+    rough = roughness(best.run, problem._equation.memory)[1]
     noise = float(np.linalg.norm(best.residuals)) / len(best.residuals)
     return rough**2 > noise or review.is_small(best.run)
