@@ -55,7 +55,7 @@ def roughness(run: Run, memory: Memory) -> tuple[float, float]:
         own = u * image - of_square / 2  # the sum over j of -S_ij (u_i - u_j)^2 / 2
         energies.append(summed(comm, u @ image))
         oscillation = summed(comm, (image**2 / diagonal) @ inside)
-        signs.append(max(oscillation, _STAR * largest(comm, own[inside]) / space.degree**2))
+        signs.append(max(oscillation, _STAR * largest(comm, own[inside])))
         excess = layers.thinness(index) * layers.natural / space.degree**2
         bumps = space.extended(np.abs(image) / diagonal * inside)[space.dofs[layers.cells]]
         missed.append(max(0, largest(comm, (excess[:, None] * bumps)[excess > 1])))
