@@ -16,6 +16,7 @@ import numpy as np
 
 from fracfem._accuracy import scales
 from fracfem._accuracy.boundary_layers import BoundaryLayers
+from fracfem._accuracy.jumps import find_jumps
 from fracfem._driver.run import Run
 from fracfem._driver.system import STIFFNESS
 from fracfem._parallel import largest, summed
@@ -27,6 +28,7 @@ _FIELDS = 6  # the times that are looked at
 _CONSTANT = 1e-7  # of the largest value; a field that varies less shows only its errors
 _FEW_INSIDE = 0.4  # of the unknowns; with fewer, the mesh is one or two linear cells thick
 _STAR = 4  # the cells around an unknown hold about this many times its own share of the energy
+_JUMP = 0.01  # of the field's variation; a smaller one gathers no energy to speak of
 _LAYER_ERROR = 0.05  # of the field's variation: a layer that is missed by this much is too rough
 
 
@@ -49,13 +51,17 @@ def roughness(run: Run, memory: Memory) -> tuple[float, float]:
     size = max(map(abs, ends)) or 1
     stiffness = np.eye(len(whole.operators))[system.place(STIFFNESS)]
     diagonal, layers = stiffness @ whole.diagonals, BoundaryLayers(system, memory, run.times[rows])
+    # Where Dirichlet values jump, the energy gathers on any mesh.
+    jumps = find_jumps(system, run.times[rows], _JUMP * np.ptp(ends)).unknowns
+    around = space.dofs[space.extended(jumps)[space.dofs].any(axis=1)]
+    regular = inside & (space.added([(around, np.ones(around.shape))]) == 0)
     energies, signs, missed = [], [], []
     for index, u in enumerate(field / size for field in fields):
         image, of_square = whole.apply(stiffness, np.array([u, u**2]))
         own = u * image - of_square / 2  # the sum over j of -S_ij (u_i - u_j)^2 / 2
         energies.append(summed(comm, u @ image))
         oscillation = summed(comm, (image**2 / diagonal) @ inside)
-        signs.append(max(oscillation, _STAR * largest(comm, own[inside])))
+        signs.append(max(oscillation, _STAR * largest(comm, own[regular])))
         excess = layers.thinness(index) * layers.natural / space.degree**2
         bumps = space.extended(np.abs(image) / diagonal * inside)[space.dofs[layers.cells]]
         missed.append(max(0, largest(comm, (excess[:, None] * bumps)[excess > 1])))
