@@ -37,13 +37,20 @@ class Coefficient:
             [[Sampler(grid, entry, space.degree) for entry in row] for row in tensor]
             for tensor in tensors
         ]
-        self.least, self.greatest = np.inf, 0.0  # about its eigenvalues, once it is assembled
+        self.least, self.greatest = (
+            np.inf,
+            0.0,
+        )  # about its eigenvalues, from `for_ufl`, on all ranks
         if self.constant is not None:
             self.least, self.greatest = np.linalg.eigvalsh(self.constant)[[0, -1]]
 
     def __call__(self, points: Points) -> Array:
         """Values [cell, point, i, j], which are 1 by 1 if no region has a matrix."""
-        values = np.zeros((*points.shape, self.rows, self.rows))
+        return self._evaluate(points)[0]
+
+    def _evaluate(self, points: Points) -> tuple[Array, float]:
+        """The values, and their least eigenvalue."""
+        values, least = np.zeros((*points.shape, self.rows, self.rows)), np.inf
         owners = self._owners[self._space.grid.zones[points.cells]]
         for owner in np.unique(owners):  # an expression need not be valid outside its region
             here = owners == owner
@@ -52,10 +59,11 @@ class Coefficient:
             own = np.array([[entry(part) for entry in row] for row in self._samplers[owner]])
             own = np.moveaxis(own, (0, 1), (2, 3))
             key = self._samplers[owner][0][0].datum.key
-            least = check_coefficient(key, own.reshape(-1, *own.shape[2:]), part.x)
-            self.least, self.greatest = min(self.least, least.min()), max(self.greatest, own.max())
+            least = min(
+                least, check_coefficient(key, own.reshape(-1, *own.shape[2:]), part.x).min()
+            )
             values[here] = own if own.shape[2] == self.rows else own * np.eye(self.rows)
-        return values
+        return values, least
 
     def apply(self, points: Points, vectors: Array) -> Array:
         """The coefficient applied to `vectors[axis, cell, point]`."""
@@ -121,7 +129,9 @@ class Coefficient:
         entries = function.x.array.reshape(-1, self.rows, self.rows)
         with together(grid.comm):
             for block in in_cells(grid, np.arange(grid.count), degree):
-                entries[Q.dofmap.list[block.cells]] = self(block)
+                values, least = self._evaluate(block)
+                entries[Q.dofmap.list[block.cells]] = values
+                self.least, self.greatest = min(self.least, least), max(self.greatest, values.max())
         self.least = -largest(grid.comm, -self.least)
         self.greatest = largest(grid.comm, self.greatest)
         return function
