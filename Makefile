@@ -26,7 +26,7 @@ lint: setup
 test: lint
 	$(BIN)/python -m pytest -q -n 2 -m "not launches"
 	$(BIN)/python -m pytest -q -m launches
-	$(MPIRUN) 2 $(PYTEST) -m parallel -x -p no:cacheprovider
+	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider
 
 bench: setup
 	$(BIN)/python -m venv .venv/ngsolve

@@ -28,7 +28,8 @@ def folder(tmp_path):
 def pytest_collection_modifyitems(items):
     """Ranks that wait for each other spin, so the tests that start them do not run side by side."""
     for item in items:
-        if re.search(r"ranks=|MPIRUN|\bdemo\(", inspect.getsource(item.function)):
+        ranks = item.callspec.params.get("ranks") if hasattr(item, "callspec") else None
+        if ranks != 1 and re.search(r"ranks=|MPIRUN|\bdemo\(", inspect.getsource(item.function)):
             item.add_marker(pytest.mark.launches)
 
 

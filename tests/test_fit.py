@@ -61,6 +61,7 @@ def test_memory_weights():
 
 
 @pytest.mark.parametrize("vary", ["diffusivity", "diffusivity,u0", "k,u0"])
+@pytest.mark.one_rank
 def test_probes_fluxes_missing_values_and_named_parameters(vary):
     def u(z, x):
         k = mpmath.sqrt(z**0.7 / 0.5)
@@ -163,6 +164,7 @@ def flowing(q=3e-11, reaction=0.0):
     ("start", "truth", "bounds"),
     [(0, 3e-11, None), (0, -2e14, None), (0, 3e-11, (0, 1)), (1, 3e-11, None), (1e-20, 5, None)],
 )
+@pytest.mark.one_rank
 def test_a_parameter_finds_its_own_scale(start, truth, bounds):
     boundary = {"left": ff.Neumann("q"), "right": ff.Dirichlet(0), **SEALED}
     problem = strip(alpha=0.5, parameters={"q": start}, boundary=boundary)
@@ -172,6 +174,7 @@ def test_a_parameter_finds_its_own_scale(start, truth, bounds):
     assert fit.converged and not fit.warnings
 
 
+@pytest.mark.one_rank
 def test_a_reaction_that_starts_on_its_bound_of_zero():
     slab = Slab((0, 1), (1e-9,), {"value": 1}, {"flux": 0}, (*TIMES * 1e8,), (0.5,), reaction=4e-9)
     data = {"t": slab.times, "probe1": slab.changes[:, 0]}
@@ -212,6 +215,7 @@ def test_a_fit_reports_a_mesh_that_moves_a_parameter():
     assert any("the mesh moves alpha" in warning for warning in fit.warnings)
 
 
+@pytest.mark.one_rank
 def test_a_product_of_two_parameters_that_both_start_at_zero():
     boundary = {"left": ff.Neumann("q * (1 - exp(-b*t))"), **SEALED}
     problem = strip(alpha=1, parameters={"q": 0, "b": 0}, boundary=boundary)

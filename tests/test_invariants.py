@@ -8,7 +8,6 @@ from support import SEALED, ZERO
 
 import fracfem as ff
 
-pytestmark = pytest.mark.parallel
 quick = settings(max_examples=8)
 alphas = st.floats(0.05, 1)
 numbers = st.integers(-20, 20).filter(bool).map(lambda n: n / 10)
@@ -30,6 +29,7 @@ def test_the_norm_decays_without_a_source(alpha, initial, boundary):
     assert np.all(np.diff(norms) < 0)
 
 
+@pytest.mark.parallel
 @quick
 @given(alphas, shapes, st.floats(-6, 6))
 def test_sealed_walls_conserve_the_total(alpha, initial, power):

@@ -171,6 +171,7 @@ def test_small_basis_values_are_not_rounded_away():
 
 
 @pytest.mark.parametrize("seed", range(2, 22))
+@pytest.mark.one_rank
 def test_the_sweep(seed):
     """benchmarks/sweep.py runs over a thousand."""
     grade, warned, details = sweep.judge(sweep.trial(seed))

@@ -32,7 +32,7 @@ def difference(a, b):
     return np.max(distances / b.error(0))
 
 
-@pytest.mark.parametrize("alpha", [0.1, 0.6, 1])
+@pytest.mark.parametrize("alpha", [0.1, 0.6, pytest.param(1, marks=pytest.mark.one_rank)])
 @pytest.mark.parametrize(
     "boundary", [ZERO, SEALED, {"start": ff.Dirichlet("x"), "end": ff.Robin(3, 1), **SEALED}]
 )
@@ -86,7 +86,10 @@ def test_the_ordering_by_clusters_that_large_meshes_get(method, monkeypatch):
 
     monkeypatch.setattr(PetscSolver, "set_matrix", spy)
     problem, plain = paper.example2()[0], ff.Krylov(petsc_options={"mat_mumps_icntl_7": 2})
-    models = [ff.Model(problem, h=2**-6, degree=2, grading=3, solver=s) for s in (method(), plain)]
+    models = [
+        ff.Model(problem, h=2**-6, degree=2, grading=3, nodes=2, solver=s)
+        for s in (method(), plain)
+    ]
     a, b = (fields(model.solve([1])) for model in models)
     assert list(blocked.values()) == [1, 0]
     assert a == pytest.approx(b, abs=1e-9)

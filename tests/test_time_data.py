@@ -278,6 +278,7 @@ def test_too_few_given_nodes_warn():
         ff.solve(problem, [1], h=1, nodes=8)
 
 
+@pytest.mark.one_rank
 def test_data_that_cannot_be_followed_warn_or_are_refused():
     with pytest.warns(ff.AccuracyWarning) as caught:
         ff.solve(strip(alpha=1, source="step(x - t)"), [1], h=0.1)
