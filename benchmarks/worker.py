@@ -42,7 +42,7 @@ def own(asked: dict[str, Any], h: float) -> Callable[[], Any]:
 
     def run() -> Any:
         with mock.patch.object(meshing, "make_grid", return_value=grid):
-            model = ff.Model(problem, solver=solver, accuracy=asked["accuracy"])
+            model = ff.Model(problem, h=h, solver=solver, accuracy=asked["accuracy"])
         solutions = [model.solve(job.times, alpha=alpha, probes=probes) for alpha in job.alphas]
         asked["dofs"] = solutions[0].dofs
         return [np.c_[solution.total, solution.probes] for solution in solutions]
