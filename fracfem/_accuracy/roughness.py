@@ -1,7 +1,7 @@
 """A measure of how coarse a mesh is for a solution, from a few products with the matrix S.
 
-The roughness is about h over the solution's length scale, and its square about the relative error
-of the outputs. It is the largest of three signs:
+The roughness is about h over the solution's length scale, and its square a few times the relative
+error of the outputs. It is the largest of three signs:
 
 - Oscillation: the sum of (S u)_i^2 / S_ii over u^T S u. S u is of the order h^2 where a transient
   is resolved, and as large as S_ii u where it oscillates. For a steady state it is 0 on any mesh.

@@ -31,6 +31,7 @@ from fracfem._types import ProbePoints, Times
 
 _FIRST_TOLERANCE = 1e-2  # of the mesh on which the optimum is found roughly
 _TOLERANCES = (review.REFINED, 1e-4, 1e-5)  # in turn, while the mesh moves a parameter
+_ERROR_PER_ROUGHNESS = 0.5  # an output's error has been a fifth to a third of its square
 _MOST_MESHES = 3  # for one tolerance; each is adapted to the optimum on the one before
 
 
@@ -176,10 +177,10 @@ class _Task:
 
 
 def _mesh_may_matter(problem: Problem, best: Optimum) -> bool:
-    """Whether the mesh's error, about the roughness squared, can reach the noise in the mean.
+    """Whether the mesh's error, by the roughness squared, can reach the noise in the mean.
 
     The residuals are scaled by the data's spread.
     """
     rough = roughness(best.run, problem._equation.memory)[1]
     noise = float(np.linalg.norm(best.residuals)) / len(best.residuals)
-    return rough**2 > noise or review.is_small(best.run)
+    return _ERROR_PER_ROUGHNESS * rough**2 > noise or review.is_small(best.run)
