@@ -32,11 +32,6 @@ class CellFacts:
                 self._spread[points.cells] = K.max(axis=1) / K.min(axis=1)
         self.centres = grid.nodes(slice(None))[:, :, : len(corners)].mean(axis=2).T
 
-    def touching(self, unknowns: Array) -> Array:
-        """Which cells have one of the marked own unknowns."""
-        space = self._system.space
-        return space.extended(unknowns)[space.dofs].any(axis=1)
-
     @cached_property
     def pinch_points(self) -> tuple[Array, Array]:
         """The places and exponents of the strong material corners, on all ranks."""

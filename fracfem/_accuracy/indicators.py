@@ -11,11 +11,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fracfem._accuracy.estimate import Assessment
+from fracfem._geometry.adapt import ENERGY_DIVISOR
 from fracfem._parallel import largest, summed
 from fracfem._types import Array
 
 _TINY = np.finfo(float).tiny
-_INVERSE_ESTIMATE = 20  # |e|_1^2 is about p^4 |e|_0^2 / h^2 over this, empirically
 _LOCAL_EXCESS = 4  # the assumed ratio of the error at a point to the cell's mean best fit
 _SIGNIFICANT = 0.1  # of the largest error at a time; cells with less need no boundary layer
 
@@ -34,7 +34,8 @@ def indicators(assessment: Assessment, target: float) -> Indicators:
     sharing = np.zeros(system.space.size)
     for side in system.held_sides().values():
         sharing += side.touched
-    junctions, jumps = cells.touching(sharing > 1), cells.touching(assessment.jumps.unknowns)
+    junctions = system.space.cells_touching(sharing > 1)
+    jumps = system.space.cells_touching(assessment.jumps.unknowns)
     for index, error in enumerate(assessment.errors):
         if error == 0:
             continue
@@ -55,7 +56,7 @@ def _for_outputs(
     errors = assessment.outputs.relative[index] - assessment.unseen
     scales, points = assessment.outputs.scales[index], assessment.run.points
     probes, flux = errors[1 : 1 + len(points)], errors[1 + len(points) :].max()
-    stiffness = cells.diffusivity * degree**4 / cells.widths**2 / _INVERSE_ESTIMATE
+    stiffness = cells.diffusivity * degree**4 / cells.widths**2 / ENERGY_DIVISOR
     squares = np.zeros(len(unresolved))
 
     def blame(local: Array, error: float) -> float:

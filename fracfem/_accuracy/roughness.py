@@ -53,7 +53,7 @@ def roughness(run: Run, memory: Memory) -> tuple[float, float]:
     diagonal, layers = stiffness @ whole.diagonals, BoundaryLayers(system, memory, run.times[rows])
     # Where Dirichlet values jump, the energy gathers on any mesh.
     jumps = find_jumps(system, run.times[rows], _JUMP * np.ptp(ends)).unknowns
-    around = space.dofs[space.extended(jumps)[space.dofs].any(axis=1)]
+    around = space.dofs[space.cells_touching(jumps)]
     regular = inside & (space.added([(around, np.ones(around.shape))]) == 0)
     energies, signs, missed = [], [], []
     for index, u in enumerate(field / size for field in fields):

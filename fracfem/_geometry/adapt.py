@@ -32,7 +32,7 @@ _MAX_GROWTH, _MAX_EXTRA_CELLS = 4, 200
 _MAX_HALVINGS = 4  # of a cell's width in one call; each takes one bisection for each dimension
 
 # Finding singular vertices.
-_ENERGY_DIVISOR = 20  # calibrates the inverse estimate in `_energies`
+ENERGY_DIVISOR = 20  # calibrates the inverse estimate |e|_1^2 ~ p^4 |e|_0^2 / h^2
 _CONCENTRATION = 10  # their cells hold this many times the energy of the next ring of cells
 _MAX_CELL_SHARE = 0.9  # if one cell holds more of a vertex's energy, the fault is that cell's
 _NEGLIGIBLE_DIVISOR = 5  # a vertex that causes less than target / this needs no layers
@@ -153,7 +153,7 @@ def _energies(indicators: Array, widths: Array, extent: float, degree: int) -> A
     It comes from the inverse estimate |e|_1 ~ degree^2 |e|_0 / width, with |u|_1 ~ |u|_0 / extent.
     By duality it is also about what a singular vertex adds to the L2 error far away.
     """
-    return (indicators * degree**2 * extent / widths) ** 2 / _ENERGY_DIVISOR
+    return (indicators * degree**2 * extent / widths) ** 2 / ENERGY_DIVISOR
 
 
 def _vertex_maxima(mesh: Cells, values: Array) -> Array:

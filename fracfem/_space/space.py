@@ -56,6 +56,10 @@ class Space:
         self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return total[: self.size].copy()
 
+    def cells_touching(self, unknowns: Array) -> Array:
+        """Which own cells have one of the unknowns that the ranks have marked."""
+        return self.extended(unknowns)[self.dofs].any(axis=1)
+
     def function(self, vector: Array) -> Any:
         u = dolfinx.fem.Function(self.V, name="u", dtype=np.float64)
         u.x.array[:] = self.extended(vector)
