@@ -51,7 +51,9 @@ def survey(system: System, initial: Datum) -> Start:
 def choose(system: System, equation: Equation, start: Start, shift: float) -> float:
     """The background for a solve whose last time t has m(1/t) = `shift`.
 
-    It is the initial level, unless the solution relaxes toward a level that is nearer to 0.
+    It is the initial level, unless the solution relaxes toward a level that is nearer to 0. The
+    slowest rate of relaxation is taken as the sum of G / V over the open sides, where V is the
+    volume, and G is the conductance K A^2 / V of a side of area A, in series with its transfer.
     """
     if start.level == 0 or start.high - start.low > _UNIFORM * abs(start.level):
         return 0.0
@@ -72,8 +74,9 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
                 conductance *= transfer / (transfer + conductance or 1)
             rate += conductance / volume
     final = levels.pop() if len(levels) == 1 else None
-    relaxes = final is not None and shift < _EARLY * rate
-    return min(start.level, final, key=abs) if final is not None and relaxes else start.level
+    if final is not None and shift < _EARLY * rate:
+        return min(start.level, final, key=abs)
+    return start.level
 
 
 def _steady_level(terms: tuple[Term, ...]) -> float | None:

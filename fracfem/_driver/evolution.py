@@ -22,10 +22,10 @@ from fracfem._types import Array
 
 # The solves need be no more accurate than this share of the data's own error, up to a limit.
 _SHARE_OF_DATA_ERROR, _LOOSEST = 1e-3, 1e-4
-# The solves are accurate beside the terms of the sum. If those exceed the sum by more than the
-# first factor, which a decaying solution does, they
-# are repeated as if only the second were allowed, but not below rounding.
-_CANCELLATION, _USUAL_CANCELLATION, _ROUNDING = 300, 100, 1e-13
+# The solves are accurate beside the terms of the sum, which cancel where the solution decays.
+_CANCELLATION = 300  # of the terms over the sum: beyond it, the solves are repeated more tightly
+_USUAL_CANCELLATION = 100  # that the accuracy allows for anyway
+_ROUNDING = 1e-13  # the tightest that they can be
 
 
 @dataclass

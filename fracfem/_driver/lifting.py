@@ -54,16 +54,15 @@ class Corrector:
             residuals = (ambient - whole.apply(self.theta, lifts))[:, stiff]
             lifts[:, stiff] += self._solver(stiff).solve(residuals, _SOLVE_TOLERANCE).real
         others = np.where([operator.name == ROBIN for operator in whole.operators], 0, self.theta)
-        without_robin, left = whole.apply(others, lifts), ambient - self._robin(lifts)
-        left[:, stiff] = without_robin[
-            :, stiff
-        ]  # by the equation just solved, with no cancellation
+        without_robin, remainder = whole.apply(others, lifts), ambient - self._robin(lifts)
+        # On the stiff unknowns b - R g would cancel, so it comes from the equation just solved.
+        remainder[:, stiff] = without_robin[:, stiff]
         if len(lifts) and self.high_contrast:
-            corrections = self.inner(left - without_robin)
-            lifts, left = lifts + corrections, left - self._robin(corrections)
+            corrections = self.inner(remainder - without_robin)
+            lifts, remainder = lifts + corrections, remainder - self._robin(corrections)
         images = -whole.products(lifts)
         if system.robin:
-            images[system.place(ROBIN)] = left
+            images[system.place(ROBIN)] = remainder
         return lifts, images
 
     def _robin(self, rows: Array) -> Array:
