@@ -9,7 +9,8 @@ import numpy as np
 
 from fracfem._errors import InputError
 from fracfem._geometry import reference
-from fracfem._geometry.cells import Cells, combine, keys, label_facets
+from fracfem._geometry.cells import Cells, Flaws, combine, keys, label_facets, place
+from fracfem._geometry.contacts import check_contacts
 from fracfem._types import Array
 
 _KINDS = {"point", "line", *(kind.name for kind in basix.CellType)}
@@ -124,6 +125,8 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     groups = _by_group([block for block, _ in faces], face_keys)
     labels, sides = label_facets(kind, vertices[first], len(x), groups)
 
+    unusable = _lower_groups(blocks, dimension, {name for names in sides for name in names})
+    unusable |= _loose_groups(faces, x, keys(vertices[:, reference.facets(kind)], len(x)))
     curved = None
     if order > 1:
         lattice = reference.shape_functions(kind, 1, reference.element(kind, order).points)
@@ -133,7 +136,37 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     points, vertices = x[kept, :dimension], vertices.reshape(len(first), -1)
     mesh = Cells(kind, points, vertices, labels, sides, zones, regions, order, curved, height)
     _check_cells(mesh)
-    return mesh
+    return replace(mesh, flaws=Flaws(check_contacts(mesh), unusable))
+
+
+def _lower_groups(blocks: list[Block], dimension: int, sides: set[str]) -> dict[str, str]:
+    """The groups of points, and in 3D of curves, each with the reason that it is no side."""
+    return {
+        name: f"is a group of {'curves' if block.dimension else 'points'}, which can take no "
+        f"condition in {dimension}D; give it to the side of a small hole there"
+        for block in blocks
+        if block.dimension < dimension - 1
+        for name in block.groups - sides
+    }
+
+
+def _loose_groups(faces: list[tuple[Block, list[int]]], x: Array, facets: Array) -> dict[str, str]:
+    """The groups with an element that is no cell's facet, where a condition would be lost."""
+    loose, facets = {}, np.unique(facets)
+    for block, corners in faces:
+        ends = block.vertices[:, corners]
+        wanted = keys(ends, len(x))
+        lost = facets[np.minimum(np.searchsorted(facets, wanted), len(facets) - 1)] != wanted
+        if lost.any():
+            what, within = ("Curve", "Surface") if block.dimension == 1 else ("Surface", "Volume")
+            where = place(x[ends[lost][0], : block.dimension + 1].mean(axis=0))
+            loose |= dict.fromkeys(
+                block.groups,
+                f"has elements that are not facets of any cell, as at {where}, so its condition "
+                f"would be lost there; in Gmsh, embed it with {what}{{...}} In {within}{{...}} or "
+                "BooleanFragments, and mesh again",
+            )
+    return loose
 
 
 def flat_height(extent: Array, z: float) -> float:
@@ -180,5 +213,5 @@ def _check_cells(mesh: Cells) -> None:
         clash |= np.abs(np.bincount(index, facing.ravel())) > 1
     wrong |= clash[index].reshape(facets.shape[:2]).any(axis=1)
     if wrong.any():
-        place = ", ".join(f"{c:.6g}" for c in mesh.points[mesh.vertices[wrong.argmax()]].mean(0))
-        raise InputError(f"has a flat, folded or overlapping cell at ({place}); mesh it again")
+        where = place(mesh.points[mesh.vertices[wrong.argmax()]].mean(axis=0))
+        raise InputError(f"has a flat, folded or overlapping cell at {where}; mesh it again")

@@ -1,7 +1,7 @@
 """A whole mesh as plain arrays, before it is spread over the ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from fracfem._types import Array
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
 
 type Names = tuple[frozenset[str], ...]
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """What was found wrong with a user's mesh, short of a reason to refuse it."""
+
+    warnings: tuple[str, ...] = ()
+    unusable: Mapping[str, str] = field(default_factory=dict)  # why a group can take no condition
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,7 @@ class Cells:
     curved: Array | None = None  # [cell, node, axis] when order > 1
     height: float = 0.0  # the z of a flat mesh
     family: int = 1  # how many consecutive cells came from one coarser cell
+    flaws: Flaws = Flaws()
 
     @property
     def dimension(self) -> int:
@@ -44,6 +53,11 @@ class Cells:
         keys = _tokens(len(self.points))[self.vertices] @ weights.astype(np.uint64).T
         _, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
         return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape)
+
+
+def place(x: Array) -> str:
+    """A point, for a message."""
+    return f"({', '.join(f'{c:.6g}' for c in x)})"
 
 
 def _tokens(count: int) -> Array:

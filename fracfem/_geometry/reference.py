@@ -11,6 +11,10 @@ from fracfem._types import Array
 SIMPLEX = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
+def is_simplex(kind: str) -> bool:
+    return kind in SIMPLEX.values()
+
+
 def vertices(kind: str) -> Array:
     return basix.geometry(basix.CellType[kind])
 

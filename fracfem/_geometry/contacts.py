@@ -1,0 +1,70 @@
+"""Finds parts of a user's mesh that lie on top of each other, or touch without sharing nodes.
+
+Both leave boundary facets inside the body. So it is enough to look, from each boundary facet, at
+the centre of its own cell and at a point just outside.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from fracfem._errors import InputError
+from fracfem._geometry import reference
+from fracfem._geometry.cells import EXTERIOR, Cells, keys, place
+from fracfem._geometry.locate import holders, mapped
+from fracfem._types import Array
+
+# How far outside to look, in units of the way from a cell's centre to the facet. Separate pieces
+# get the longer look too, as two polygons that trace one curve leave gaps between them.
+_TOUCHING, _NEARLY_TOUCHING = 1e-4, 0.2
+_JOIN = "in Gmsh, join the parts with BooleanFragments or Coherence, and mesh again"
+
+
+def check_contacts(mesh: Cells) -> tuple[str, ...]:
+    """Refuse an overlap, and give a warning if parts touch where they were likely meant to join."""
+    cells, facets = np.nonzero(np.array([EXTERIOR in names for names in mesh.sides])[mesh.labels])
+    corners = reference.vertices(mesh.kind)
+    centres = mapped(mesh, cells, np.tile(corners.mean(axis=0), (len(cells), 1)))
+    middles = mapped(mesh, cells, corners[reference.facets(mesh.kind)].mean(axis=1)[facets])
+    pieces = _pieces(mesh)
+    looks = [-1, _TOUCHING, *([_NEARLY_TOUCHING] if pieces.any() else [])]
+    points, others = holders(
+        mesh, np.concatenate([middles + s * (middles - centres) for s in looks])
+    )
+    look, facet = np.divmod(points, len(cells))
+    own = cells[facet]
+    if (overlapping := (look == 0) & (others != own)).any():
+        raise InputError(
+            f"has cells that overlap at {place(centres[facet[overlapping][0]])}, which would count "
+            f"twice, as when an inclusion is meshed on top of its matrix; {_JOIN}"
+        )
+    suspect = pieces[own] != pieces[others]
+    # Within one piece, a slit is taken as meant if it has a name, or if its faces match and have
+    # the same region behind them.
+    unnamed = np.array([len(names) == 1 for names in mesh.sides])[mesh.labels[cells, facets]]
+    slit = (look == 1) & (others != own) & unnamed[facet]
+    if slit.any():
+        unlike = ~_has_twin(middles, np.linalg.norm(middles - centres, axis=1))[facet]
+        suspect |= slit & (unlike | (mesh.zones[own] != mesh.zones[others]))
+    if not suspect.any():
+        return ()
+    return (
+        f"the mesh has parts that touch at {place(middles[facet[suspect][0]])} without sharing "
+        f"nodes, so nothing flows between them; unless that is meant, {_JOIN}",
+    )
+
+
+def _pieces(mesh: Cells) -> Array:
+    """For each cell, the number of its piece. A shared vertex or edge does not join two pieces."""
+    facets = keys(mesh.vertices[:, reference.facets(mesh.kind)], len(mesh.points))
+    order = np.argsort(facets.ravel())
+    shared = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
+    neighbours = order[shared] // facets.shape[1], order[shared + 1] // facets.shape[1]
+    graph = coo_array((np.ones(len(shared)), neighbours), (len(facets),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _has_twin(middles: Array, sizes: Array) -> Array:
+    from scipy.spatial import KDTree  # slow to import
+
+    return KDTree(middles).query(middles, 2)[0][:, 1] < _TOUCHING * sizes
