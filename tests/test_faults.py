@@ -120,8 +120,8 @@ def test_a_kill_during_form_compilation(folder, ranks):
     process = start(
         "solve", path, ranks=ranks, env=env | {"CC": "cc", "PATH": f"{folder}:{os.environ['PATH']}"}
     )
-    interrupt(process, lambda: list(folder.glob("fracfem/*.c")), signal.SIGKILL)
-    assert not list(folder.glob("fracfem/*.cached"))
+    interrupt(process, lambda: list(folder.glob("fracfem/*/*.c")), signal.SIGKILL)
+    assert not list(folder.glob("fracfem/*/*.cached"))
     again = document(cli("solve", path, "--json", ranks=ranks, env=env))
     assert again["total"] == pytest.approx(solve_file(path).total, rel=1e-9)
 
