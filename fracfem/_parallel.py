@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, Protocol
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -24,6 +25,14 @@ _MESSAGE_DELAY = 0.5  # seconds; without it mpirun may end the job before it pas
 
 def world(comm: Comm | None = None) -> Comm:
     return MPI.COMM_WORLD if comm is None else comm
+
+
+def unlimited(comm: Comm) -> Comm:
+    """The same communicator, for pickled collectives that may carry data the size of a mesh.
+
+    The plain ones count bytes in 32 bits before MPI 4, and so stop at 2 GiB on Open MPI.
+    """
+    return pkl5.Intracomm(comm)
 
 
 @contextmanager
@@ -80,7 +89,7 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
 
 
 def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
-    return comm.bcast(on_root(comm, work))
+    return unlimited(comm).bcast(on_root(comm, work))
 
 
 def summed(comm: Comm, values: Any) -> Array:

@@ -16,7 +16,7 @@ from fracfem._fields import Fields, Layer
 from fracfem._files import atomic, exports
 from fracfem._files.snapshot import Snapshot, gather
 from fracfem._geometry.cells import Cells
-from fracfem._parallel import Comm, on_root
+from fracfem._parallel import Comm, on_root, unlimited
 from fracfem._results import ARRAYS, Results
 from fracfem._space.grid import distribute
 from fracfem._space.space import Space
@@ -110,15 +110,16 @@ def _estimates(document: Any) -> Any:
 def load(folder: PathLike, comm: Comm) -> Results:
     """Read on rank 0, and deal the mesh and the fields out to the ranks of `comm`."""
     saved: Any = on_root(comm, lambda: _read(Path(folder)))
-    header, coefficients = comm.bcast(saved and (saved[0], saved[1].coefficients))
+    bulk = unlimited(comm)
+    header, coefficients = bulk.bcast(saved and (saved[0], saved[1].coefficients))
     document = header["results"]
     space = Space(distribute(comm, lambda: saved[1].mesh), document["degree"])
-    requests = comm.gather(np.asarray(space.grid.mesh.topology.original_cell_index))
-    dofs = comm.scatter(requests and [saved[1].dofs[cells] for cells in requests])
+    requests = bulk.gather(np.asarray(space.grid.mesh.topology.original_cell_index))
+    dofs = bulk.scatter(requests and [saved[1].dofs[cells] for cells in requests])
     numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
     numbers[space.dofs] = dofs
-    requests = comm.gather(numbers[: space.size])
-    vectors = comm.scatter(requests and [saved[1].vectors[:, own] for own in requests])
+    requests = bulk.gather(numbers[: space.size])
+    vectors = bulk.scatter(requests and [saved[1].vectors[:, own] for own in requests])
 
     def array(values: object) -> Array:
         return np.array(values, float)

@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay
 from fracfem._fields import Fields
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
+from fracfem._parallel import unlimited
 from fracfem._types import Array
 
 if TYPE_CHECKING:
@@ -82,9 +83,9 @@ def gather(fields: Fields, count: int) -> Snapshot | None:
     coefficients, own = fields.compact(count)
     mesh, dofs = space.grid.whole(), space.grid.gathered(space.global_dofs(slice(None)))
     vectors = np.empty((len(own), space.index_map.size_global if space.comm.rank == 0 else 0))
-    sizes = space.comm.allgather(space.size)
     for part, whole in zip(own, vectors):
-        space.comm.Gatherv(part, [whole, sizes] if space.comm.rank == 0 else None)
+        if parts := unlimited(space.comm).gather(part):
+            np.concatenate(parts, out=whole)
     if mesh is None or dofs is None:
         return None
     return Snapshot(mesh, space.degree, space.element.points, dofs, vectors, coefficients)

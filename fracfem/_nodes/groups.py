@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
-from fracfem._parallel import Comm
+from fracfem._parallel import Comm, unlimited
 from fracfem._types import Array
 
 
@@ -32,7 +32,7 @@ class Groups:
     def spread(self, own: Array) -> Array:
         """From the world's rows (the last axis) to the group's."""
         ranks = range(self._world.size)
-        parts = self._world.alltoall(
+        parts = unlimited(self._world).alltoall(
             [own if self._holds(r, self._world.rank) else None for r in ranks]
         )
         return np.concatenate([part for part in parts if part is not None], axis=-1)
@@ -41,7 +41,7 @@ class Groups:
         """From each group's rows back to the world's, group by group."""
         low, high = self._rows[self._world.rank]
         cuts = np.clip(self._starts, low, high) - low
-        parts = self._world.alltoall([held[..., a:b] for a, b in zip(cuts, cuts[1:])])
+        parts = unlimited(self._world).alltoall([held[..., a:b] for a, b in zip(cuts, cuts[1:])])
         return [np.concatenate(parts[group :: self.count], axis=-1) for group in range(self.count)]
 
     def copy(self, family: OperatorFamily) -> OperatorFamily:

@@ -17,7 +17,7 @@ from fracfem._geometry.blocks import flat_height
 from fracfem._geometry.cells import EXTERIOR, Cells, Names, combine
 from fracfem._geometry.partition import Numbering, partition
 from fracfem._geometry.tagged import TaggedMesh
-from fracfem._parallel import Comm, largest, on_root
+from fracfem._parallel import Comm, largest, on_root, unlimited
 from fracfem._space.measure import CARTESIAN, Measure
 from fracfem._types import Array
 
@@ -99,7 +99,7 @@ class Grid:
     def gathered(self, values: Array) -> Array | None:
         """Rank 0 gets the values of all cells, in an order that no partition changes."""
         original = np.asarray(self.mesh.topology.original_cell_index)[: self.count]
-        parts = self.comm.gather((original, values))
+        parts = unlimited(self.comm).gather((original, values))
         if parts is None:
             return None
         order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
@@ -138,7 +138,7 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
 
     pieces = on_root(comm, cut)
     piece, kind, order, sides, regions, height, family = (
-        pieces[0] if pieces and comm.size == 1 else comm.scatter(pieces)
+        pieces[0] if pieces and comm.size == 1 else unlimited(comm).scatter(pieces)
     )
 
     def index_map(numbering: Numbering) -> Any:
