@@ -4,8 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fracfem import _checks
+from fracfem._errors import InputError
 
 type PetscOptions = Mapping[str, str | float | bool | None]
+
+
+def _check_names(options: PetscOptions) -> None:
+    for name in _checks.mapping("petsc_options", options):
+        if not isinstance(name, str) or len(name.lstrip("-").split()) != 1:
+            raise InputError(
+                f"petsc_options: {_checks.shown(name)} is not the name of an option; write them "
+                'as in {"ksp_type": "gmres"}'
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +40,7 @@ class Krylov:
 
     def __post_init__(self) -> None:
         _checks.whole("max_vectors", self.max_vectors)
-        _checks.mapping("petsc_options", self.petsc_options)
+        _check_names(self.petsc_options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +50,7 @@ class EachNode:
     Args:
         groups: How many groups of ranks the nodes are dealt out to. By default each rank is a
             group, unless that many factorisations would not fit in memory.
-        petsc_options: Options of PETSc's KSP, in place of MUMPS's factorisation.
+        petsc_options: Options of PETSc's KSP, in place of the default factorisation.
 
     Example:
         >>> problem = ff.Problem(ff.lshape(), alpha=1, initial=2, boundary={"default": {"flux": 0}})
@@ -54,4 +64,4 @@ class EachNode:
     def __post_init__(self) -> None:
         if self.groups is not None:
             _checks.whole("groups", self.groups)
-        _checks.mapping("petsc_options", self.petsc_options)
+        _check_names(self.petsc_options)

@@ -2,12 +2,28 @@
 
 from collections.abc import Mapping
 
+from mpi4py import MPI  # noqa: F401  (it must load before PETSc)
+
+from petsc4py import PETSc
+
 from fracfem._algebra.layout import Layout
+from fracfem._errors import SolverError
 
 type Options = Mapping[str, object]
 
 ORDERING = "mat_mumps_icntl_7"
 MINIMUM_FILL, SCOTCH, METIS = 2, 3, 5  # its values
+_PACKAGE = "pc_factor_mat_solver_type"
+# Direct solvers that a PETSc may lack, each with the name under which PETSc is built with it.
+_EXTERNAL = {
+    "mumps": "mumps",
+    "superlu_dist": "superlu_dist",
+    "umfpack": "suitesparse",
+    "klu": "suitesparse",
+    "superlu": "superlu",
+    "strumpack": "strumpack",
+    "pastix": "pastix",
+}
 
 # The sizes below are where the measured times cross, in unknowns.
 # Nested dissection takes longer to find than minimum fill, and pays in 2D from this size, or from
@@ -27,8 +43,27 @@ def multigrid_pays(layout: Layout, entries: int) -> bool:
     return layout.dimension == 3 and layout.total > crossing
 
 
+def installed(package: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(_EXTERNAL[package])
+
+
+def _lu_without_mumps(layout: Layout) -> Options:
+    """Always LU: the matrices are complex symmetric, and a Cholesky solver may assume Hermitian."""
+    if installed("superlu_dist"):
+        return {"ksp_type": "preonly", "pc_type": "lu", _PACKAGE: "superlu_dist"}
+    # PETSc's own does not pivot, which a matrix with a definite rotation does not need.
+    serial = {"pc_type": "lu", _PACKAGE: next(filter(installed, ("umfpack", "superlu")), "petsc")}
+    if layout.comm.size == 1:
+        return {"ksp_type": "preonly", **serial}
+    # Each rank factorises the whole matrix.
+    inner = {f"redundant_{name}": value for name, value in serial.items()}
+    return {"ksp_type": "preonly", "pc_type": "redundant", **inner}
+
+
 def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Options:
-    """MUMPS, for about `count` matrices with one pattern."""
+    """MUMPS if PETSc has it, for about `count` matrices with one pattern."""
+    if not installed("mumps"):
+        return _lu_without_mumps(layout)
     large = layout.dimension == 3 or layout.total * count**0.5 > _DISSECTION_PAYS
     ordering = METIS if large else MINIMUM_FILL
     if layout.clusters is not None:
@@ -36,7 +71,7 @@ def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Opt
     options = {
         "ksp_type": "preonly",
         "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
+        _PACKAGE: "mumps",
         ORDERING: ordering,
         "mat_mumps_icntl_14": 40,  # per cent of spare workspace
     }
@@ -78,11 +113,33 @@ MASS_MATRIX: Options = {
 }
 
 
-def with_users(defaults: Options, users: Options) -> Options:
-    """The user's options over ours. Another preconditioner starts from a blank sheet."""
-    users = {name.lstrip("-"): value for name, value in users.items()}
-    if users.get("pc_type", defaults["pc_type"]) == defaults["pc_type"]:
+def with_users(layout: Layout, defaults: Options, users: Options) -> Options:
+    """The user's options over ours, without those of ours that only suit what they replace."""
+    users = normalised(users)
+    package = users.get(_PACKAGE)
+    if package in _EXTERNAL and not installed(str(package)):
+        others = ", ".join([*filter(installed, _EXTERNAL), "petsc"])
+        raise SolverError(
+            f"petsc_options: this PETSc was built without {package}; leave {_PACKAGE} out, or use "
+            f"one of {others}"
+        )
+    kind = users.get("pc_type", defaults["pc_type"])
+    if package not in (None, "mumps") and kind in ("lu", "cholesky", "redundant"):
+        # Other packages have no Cholesky factorisation, or one for Hermitian matrices only.
+        return {"ksp_type": "preonly", "pc_type": "lu", **users}
+    if kind == defaults["pc_type"]:
+        if users.get("ksp_type", defaults["ksp_type"]) != defaults["ksp_type"]:
+            # Few methods but CG have the natural norm.
+            defaults = {name: value for name, value in defaults.items() if name != "ksp_norm_type"}
         return {**defaults, **users}
-    if users["pc_type"] in ("lu", "cholesky"):
-        return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", **users}
+    if kind in ("lu", "cholesky"):
+        if installed("mumps"):
+            return {"ksp_type": "preonly", _PACKAGE: "mumps", **users}
+        other = _lu_without_mumps(layout)
+        return {**other, **users, "pc_type": other["pc_type"]}
     return {"ksp_type": "gmres", "ksp_rtol": _AS_GOOD_AS_DIRECT, "ksp_atol": 0.0, **users}
+
+
+def normalised(users: Options) -> Options:
+    """PETSc ignores the case of a name, and users may write its dash."""
+    return {name.strip().lstrip("-").lower(): value for name, value in users.items()}

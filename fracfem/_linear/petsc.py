@@ -3,7 +3,7 @@
 import ctypes
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (it must load before PETSc)
@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options, with_users
-from fracfem._parallel import closing_together, summed
+from fracfem._parallel import closing_together, summed, unlimited
 from fracfem._types import Array
 
 _PREFIXES = (f"fracfem{i}_" for i in itertools.count())
@@ -33,6 +33,7 @@ class PetscSolver:
 
     It checks the residual of each iteration, and of the first solve with each factorisation. A
     `symmetric` matrix may be complex; it is not Hermitian. `users` are options over the defaults.
+    The names of the options that PETSc has read by the end of a solve are added to `used`.
     """
 
     def __init__(
@@ -41,12 +42,15 @@ class PetscSolver:
         defaults: Options,
         users: Options | None = None,
         symmetric: bool = True,
+        used: set[str] | None = None,
     ) -> None:
         self._layout, self._symmetric = layout, symmetric
-        self._options = with_users(defaults, users or {})
+        self._options = with_users(layout, defaults, users or {})
         self._fix = "check petsc_options" if users else _FIX
         self._pattern: tuple[Array, ...] = ()
         self._ksp: Any = None
+        self._read: set[str] = set()
+        self._used = set() if used is None else used
 
     @property
     def direct(self) -> bool:
@@ -92,11 +96,14 @@ class PetscSolver:
 
     @contextmanager
     def _options_set(self) -> Iterator[None]:
-        database = PETSc.Options(self._ksp.getOptionsPrefix())
+        prefix = self._ksp.getOptionsPrefix()
+        database = PETSc.Options(prefix)
         try:
             for name, value in self._options.items():
                 database[name] = value
             yield
+            was_read = PETSc.Options().used  # unlike the other methods, it ignores a prefix
+            self._read.update(name for name in self._options if was_read(prefix + name))
         finally:
             for name in self._options:
                 del database[name]
@@ -110,7 +117,10 @@ class PetscSolver:
         for start in range(0, len(wanted), batch):
             rows = wanted[start : start + batch]
             b = loads[rows] / sizes[rows, None]  # so that no absolute tolerance can matter
-            x = self._solve(b)
+            # Inner solvers, such as a multigrid's coarsest, read options at their first solve.
+            with nullcontext() if self._checked else self._options_set():
+                x = self._solve(b)
+            self._used |= self._read
             if not (self.direct and self._checked):
                 self._check(b, x, tolerance)
             solutions[rows] = x * sizes[rows, None]
@@ -198,7 +208,7 @@ def _order_by_clusters(pc: Any, layout: Layout, small: bool) -> None:
     pc.setFactorSetUpSolverType()
     factor = pc.getFactorMatrix()
     factor.setMumpsIcntl(15, 1)  # the blocks are given
-    if parts := layout.comm.gather(layout.clusters[1 if small else 0]):
+    if parts := unlimited(layout.comm).gather(layout.clusters[1 if small else 0]):
         labels = np.concatenate(parts)
         ends = np.cumsum(np.r_[0, np.unique(labels, return_counts=True)[1]])
         members, starts = ((a + 1).astype(PETSc.IntType) for a in (np.argsort(labels), ends))

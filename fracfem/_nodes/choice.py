@@ -12,32 +12,73 @@ from fracfem._nodes.each_node import EachNodeSolver
 from fracfem._nodes.interface import Expansion, NodeSolver, Request
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
+from fracfem._parallel import Comm
 
 _TYPICAL_NODES = 10  # they share one ordering
 
 
 def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeSolver:
+    used: set[str] = set()
     if isinstance(method, EachNode):
-        return _each_node(family, method)
+        solver: NodeSolver = _each_node(family, method, used)
+    else:
+        solver = _krylov(family, method, used)
+    given = set(options.normalised(method.petsc_options))
+    return _WarningOfUnused(solver, family.layout.comm, given, used) if given else solver
+
+
+def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
     multigrid = method.multigrid
     if multigrid is None:
         multigrid = options.multigrid_pays(family.layout, family.entries)
     defaults = options.MULTIGRID if multigrid else options.factorisation(family.layout)
-    linear = PetscSolver(family.layout, defaults, method.petsc_options)
+    linear = PetscSolver(family.layout, defaults, method.petsc_options, used=used)
     # A problem that needs multigrid may be too large to factorise.
-    fallback = None if multigrid else _each_node(family, EachNode())
+    fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
     return _WithFallback(KrylovSolver(family, linear, method.max_vectors), fallback, fix)
 
 
-def _each_node(family: OperatorFamily, method: EachNode) -> EachNodeSolver:
+def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> EachNodeSolver:
     def linear_solver(layout: Layout) -> PetscSolver:
         defaults = options.factorisation(layout, _TYPICAL_NODES, family.symmetric)
-        return PetscSolver(layout, defaults, method.petsc_options, family.symmetric)
+        return PetscSolver(layout, defaults, method.petsc_options, family.symmetric, used)
 
     return EachNodeSolver(family, linear_solver, method.groups)
+
+
+class _WarningOfUnused:
+    """A solver that warns of the user's options that PETSc never read.
+
+    That is no error, as an option for multigrid's levels, say, is not read on a small mesh.
+    """
+
+    def __init__(self, solver: NodeSolver, comm: Comm, given: set[str], used: set[str]) -> None:
+        self._solver, self._comm, self._given, self._used = solver, comm, given, used
+
+    @property
+    def cheap_nodes(self) -> bool:
+        return self._solver.cheap_nodes
+
+    @property
+    def factorisations(self) -> int:
+        return self._solver.factorisations
+
+    def release(self) -> None:
+        self._solver.release()
+
+    def solve(self, request: Request) -> Expansion:
+        expansion = self._solver.solve(request)
+        used = set().union(*self._comm.allgather(self._used))  # empty if nothing needed solving
+        if not used or self._given <= used:
+            return expansion
+        warning = (
+            f"petsc_options: PETSc did not use {', '.join(sorted(self._given - used))}; check the "
+            "spelling, and that each belongs to the chosen ksp_type and pc_type"
+        )
+        return replace(expansion, warnings=(*expansion.warnings, warning))
 
 
 class _WithFallback:
