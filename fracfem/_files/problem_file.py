@@ -9,6 +9,7 @@ from typing import Any, TypedDict, cast
 from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._files.sheets import read_columns
+from fracfem._files.solver_options import checked_petsc_options
 from fracfem._geometry import shapes
 from fracfem._methods import EachNode, Krylov
 from fracfem._problem import Domain, Problem
@@ -27,7 +28,7 @@ _KEYS = {
         "diffusivity", "reaction", "initial", "source", "form",
     ),
     "output": ("times", "probes", "exact"),
-    "solver": ("method", "accuracy", "nodes", "projection"),
+    "solver": ("method", "accuracy", "nodes", "projection", "petsc_options"),
 }  # fmt: skip
 _TABLES = ("domain", "boundary", "parameters", "tables", *_KEYS)
 
@@ -117,8 +118,10 @@ def _interpret(document: dict[str, Any], folder: Path) -> tuple[Problem, FileOpt
         **given["equation"],
     )
     options = given["mesh"] | given["output"] | given["solver"]
-    if "method" in options:
-        options["solver"] = METHODS[_checks.choice("method", options.pop("method"), METHODS)]()
+    if "method" in options or "petsc_options" in options:
+        method = METHODS[_checks.choice("method", options.pop("method", "krylov"), METHODS)]
+        petsc_options = checked_petsc_options(options.pop("petsc_options", {}))
+        options["solver"] = method(petsc_options=petsc_options)
     return problem, cast(FileOptions, options)
 
 
@@ -138,10 +141,15 @@ def _table(name: str, file: object, folder: Path) -> tuple[Array, Array]:
 
 def _domain(table: object, folder: Path) -> Domain:
     arguments = {name: inspect.signature(make).parameters for name, make in _SHAPES.items()}
-    known = {"shape", "file"}.union(*arguments.values())
+    known = {"shape", "file", "facets"}.union(*arguments.values())
     given = _checks.table("domain", table, known)
     if set(given) == {"file"}:
         return shapes.mesh_file(_path("file", given["file"], folder))
+    if set(given) == {"file", "facets"}:
+        path, facets = (_path(key, given[key], folder) for key in ("file", "facets"))
+        return shapes.mesh_file(path, facets=facets)  # type: ignore[call-arg]
+    if "facets" in given and "file" not in given:
+        raise InputError("domain: facets belongs to a mesh file; give file too, or remove it")
     if "shape" not in given or "file" in given:
         raise InputError('domain: give either a shape, such as shape = "lshape", or a file alone')
     shape = _checks.choice("shape", given.pop("shape"), _SHAPES)
