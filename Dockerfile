@@ -1,6 +1,8 @@
 # docker build -t fracfem .
 # mkdir -p output && docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/output:/out" fracfem
-FROM debian:13-slim
+# DOLFINx's wheel exists for x86-64 only, so other machines must emulate it.
+# hadolint ignore=DL3029
+FROM --platform=linux/amd64 debian:13-slim
 
 WORKDIR /opt/fracfem
 COPY . .
