@@ -4,7 +4,7 @@ OUT ?= output
 MPIRUN := $(BIN)/mpirun -n
 PYTEST := $(BIN)/python -m mpi4py -m pytest -q
 
-.PHONY: demo test setup bench lint paper
+.PHONY: demo test setup bench lint paper lowest
 
 demo: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
@@ -27,6 +27,10 @@ test: lint
 	$(BIN)/python -m pytest -q -n 2 -m "not launches"
 	$(BIN)/python -m pytest -q -m launches
 	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider
+
+# The tests, with each direct dependency at its lower bound. The set-up gets the system's libraries.
+lowest: setup
+	PYTHON=$(BIN)/python bash scripts/lowest.sh
 
 bench: setup
 	$(BIN)/python -m venv .venv/ngsolve

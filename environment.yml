@@ -7,8 +7,13 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=complex*
   - mpich
-  - python-gmsh
-  - pyvista
+  - mpi4py>=4.1
+  - python-gmsh>=4.13
+  # The bounds are those of pyproject.toml, so that pip need not replace conda's builds.
+  - numpy>=2.2
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - pyvista>=0.45
   - c-compiler
   - make
   - pip
