@@ -38,7 +38,7 @@ class CellFacts:
         system, grid = self._system, self._system.space.grid
         if system.diffusivity.constant is not None:
             return np.empty((0, grid.dimension)), np.empty(0)
-        owners = label_owners(grid.sides, system.conditions)
+        owners = label_owners(grid, system.conditions)
         dirichlet = np.array([i >= 0 and system.conditions[i].dirichlet for i in owners])
         mesh = grid.whole()
         K = grid.gathered(np.where(self._spread < _UNIFORM, self.diffusivity, np.nan))

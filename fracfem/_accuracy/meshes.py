@@ -101,7 +101,7 @@ class AdaptiveMesh:
         def finished() -> tuple[Cells, Array]:
             assert base is not None
             mesh, widths = arcs.curve(base, self._problem.domain, self._order), self._layers
-            owners = label_owners(base.sides, self._problem._equation.conditions)
+            owners = label_owners(base, self._problem._equation.conditions)
             return layers.along_sides(
                 mesh, np.r_[widths, np.inf][owners], self._ratio, room_for_layers
             )

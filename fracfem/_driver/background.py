@@ -39,8 +39,7 @@ def survey(system: System, initial: Datum) -> Start:
         return Start(initial.constant, initial.constant, initial.constant)
     grid = system.space.grid
     data = Sampler(grid, initial, system.space.degree)
-    original = np.asarray(grid.mesh.topology.original_cell_index)[: grid.count]
-    cells = np.flatnonzero(original % (1 + grid.total_count // _SAMPLES) == 0)
+    cells = np.flatnonzero(grid.original % (1 + grid.total_count // _SAMPLES) == 0)
     point = reference.vertices(grid.kind).mean(axis=0) + _OFF_CENTRE[: grid.dimension]
     with together(grid.comm):
         own = data(Points(grid, cells, point[None])).ravel() if len(cells) else np.empty(0)

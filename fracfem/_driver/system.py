@@ -51,7 +51,10 @@ class System:
         self.family = self.whole.restricted(self.free)
         self.dofs = self.family.layout.total
         self.volumes = self.whole.gram @ np.ones(self.whole.gram.shape[1])  # of the basis functions
-        self.warnings, self.missed_by_cell = [], np.zeros(space.grid.count)
+        self.warnings, self.missed_by_cell = (
+            [*space.grid.flaws.warnings],
+            np.zeros(space.grid.count),
+        )
         for key, coefficient in (("diffusivity", self.diffusivity), ("reaction", self.reaction)):
             share, by_cell = coefficient.unresolved(resists=coefficient is self.diffusivity)
             self.missed_by_cell += by_cell

@@ -152,7 +152,8 @@ def _lower_groups(blocks: list[Block], dimension: int, sides: set[str]) -> dict[
 
 def _loose_groups(faces: list[tuple[Block, list[int]]], x: Array, facets: Array) -> dict[str, str]:
     """The groups with an element that is no cell's facet, where a condition would be lost."""
-    loose, facets = {}, np.unique(facets)
+    loose: dict[str, str] = {}
+    facets = np.unique(facets)
     for block, corners in faces:
         ends = block.vertices[:, corners]
         wanted = keys(ends, len(x))

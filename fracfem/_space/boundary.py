@@ -1,13 +1,17 @@
 """Where each boundary condition holds: its facets and its degrees of freedom."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from fracfem import _checks
 from fracfem._conditions import Condition, assign
-from fracfem._geometry.cells import EXTERIOR, Names
+from fracfem._errors import InputError
+from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._parallel import together
+from fracfem._space.grid import Grid
 from fracfem._space.measure import Weighted
 from fracfem._space.patches import Patches, over_facets
 from fracfem._space.points import Points
@@ -54,15 +58,27 @@ class RobinSide:
     blocks: list[Points]
 
 
-def label_owners(labels: Names, conditions: Sequence[Condition]) -> Array:
+def label_owners(mesh: Cells | Grid, conditions: Sequence[Condition]) -> Array:
     """For each label of facets, the index of the condition that holds there, or -1."""
-    exterior = [EXTERIOR in names for names in labels]
-    return np.array(assign("boundary", [c.name for c in conditions], labels, exterior))
+    entries = [condition.name for condition in conditions]
+    _check_usable(entries, mesh)
+    exterior = [EXTERIOR in names for names in mesh.sides]
+    return np.array(assign("boundary", entries, mesh.sides, exterior))
+
+
+def _check_usable(entries: Sequence[str], mesh: Cells | Grid) -> None:
+    unusable = mesh.flaws.unusable
+    known = {"default", *unusable, *(name for names in mesh.sides for name in names)}
+    for entry in entries:
+        with suppress(InputError):  # `assign` has the message for an unknown name
+            entry = _checks.choice("boundary", entry, known)
+        if entry in unusable:
+            raise InputError(f"boundary.{entry}: {unusable[entry]}")
 
 
 def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
     grid = space.grid
-    owners = label_owners(grid.sides, conditions)
+    owners = label_owners(grid, conditions)
     cells, facets = np.nonzero(grid.labels)
     owners = owners[grid.labels[cells, facets]]
     closures = np.array(space.element.entity_closure_dofs[grid.dimension - 1])

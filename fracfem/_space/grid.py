@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import basix
 import basix.ufl
@@ -14,15 +14,17 @@ import ufl
 from fracfem._errors import InputError
 from fracfem._geometry import reference
 from fracfem._geometry.blocks import flat_height
-from fracfem._geometry.cells import EXTERIOR, Cells, Names, combine
+from fracfem._geometry.cells import EXTERIOR, Cells, Flaws, Names, combine
+from fracfem._geometry.contacts import check_contacts
 from fracfem._geometry.partition import Numbering, partition
 from fracfem._geometry.tagged import TaggedMesh
-from fracfem._parallel import Comm, largest, on_root, unlimited
+from fracfem._parallel import Comm, from_root, largest, on_root, unlimited
 from fracfem._space.measure import CARTESIAN, Measure
 from fracfem._types import Array
 
 _ROUNDING = 2e-15  # of a coordinate: about ten units in the last place
 _INDEX_MAP_TAG = 1100  # the MPI tag with which an IndexMap finds its neighbours; any will do
+_CHECKED_CELLS = 2e5  # a larger DOLFINx mesh is not gathered on one rank to look for flaws
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Grid:
     regions: Names
     height: float
     family: int = 1
+    flaws: Flaws = Flaws()
     measure: Measure = CARTESIAN
 
     @property
@@ -54,6 +57,15 @@ class Grid:
     @property
     def total_count(self) -> int:
         return self.mesh.topology.index_map(self.dimension).size_global
+
+    @cached_property
+    def original(self) -> Array:
+        """The own cells' numbers in the whole mesh, from before it was spread over the ranks."""
+        topology = self.mesh.topology
+        try:
+            return np.asarray(topology.original_cell_index)[: self.count]
+        except RuntimeError:  # a submesh has none
+            return np.arange(*topology.index_map(self.dimension).local_range)
 
     @cached_property
     def element(self) -> Any:
@@ -98,8 +110,7 @@ class Grid:
 
     def gathered(self, values: Array) -> Array | None:
         """Rank 0 gets the values of all cells, in an order that no partition changes."""
-        original = np.asarray(self.mesh.topology.original_cell_index)[: self.count]
-        parts = unlimited(self.comm).gather((original, values))
+        parts = unlimited(self.comm).gather((self.original, values))
         if parts is None:
             return None
         order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
@@ -122,6 +133,7 @@ class Grid:
         return Cells(
             self.kind, points, vertices.reshape(names.shape), labels, self.sides, zones,
             self.regions, order, shapes if order > 1 else None, self.height,
+            flaws=self.flaws,
         )  # fmt: skip
 
 
@@ -133,11 +145,14 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
 
     def cut() -> list[Any]:
         whole = _without_unused_zones(make())
-        facts = whole.kind, whole.order, whole.sides, whole.regions, whole.height, whole.family
-        return [(piece, *facts) for piece in partition(whole, comm.size)]
+        facts = whole.kind, whole.order, whole.sides, whole.regions
+        return [
+            (piece, *facts, whole.height, whole.family, whole.flaws)
+            for piece in partition(whole, comm.size)
+        ]
 
     pieces = on_root(comm, cut)
-    piece, kind, order, sides, regions, height, family = (
+    piece, kind, order, sides, regions, *others = (
         pieces[0] if pieces and comm.size == 1 else unlimited(comm).scatter(pieces)
     )
 
@@ -166,7 +181,7 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
     )
     compiled = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
     mesh = dolfinx.mesh.Mesh(compiled, ufl.Mesh(element))
-    return Grid(comm, mesh, piece.labels, sides, piece.zones, regions, height, family)
+    return Grid(comm, mesh, piece.labels, sides, piece.zones, regions, *others)
 
 
 def _without_unused_zones(mesh: Cells) -> Cells:
@@ -202,15 +217,24 @@ def adopt(domain: TaggedMesh) -> Grid:
     own_numbers = index_map.local_to_global(facets[first])
     members = {}
     for name, tagged in groups.items():
-        everywhere = np.concatenate(comm.allgather(index_map.local_to_global(tagged)))
+        everywhere = np.concatenate(unlimited(comm).allgather(index_map.local_to_global(tagged)))
         here = np.isin(own_numbers, everywhere)
-        earlier = comm.allgather(own_numbers[here])[: comm.rank]
+        earlier = unlimited(comm).allgather(own_numbers[here])[: comm.rank]
         members[name] = first[here & ~np.isin(own_numbers, np.concatenate([[], *earlier]))]
     labels, sides = _agree(comm, *combine(members, len(facets)), keep_empty=True)
     groups = _tag_groups(comm, domain.cell_tags, domain.regions, "regions")
     own = {name: cells[cells < count] for name, cells in groups.items()}
     zones, regions = _agree(comm, *combine(own, count), keep_empty=False)
-    return Grid(comm, mesh, labels.reshape(count, per_cell), sides, zones, regions, height)
+    grid = Grid(comm, mesh, labels.reshape(count, per_cell), sides, zones, regions, height)
+    return replace(grid, flaws=_flaws(grid)) if grid.total_count <= _CHECKED_CELLS else grid
+
+
+def _flaws(grid: Grid) -> Flaws:
+    whole = grid.whole()
+    try:
+        return from_root(grid.comm, lambda: Flaws(check_contacts(cast(Cells, whole))))
+    except InputError as error:
+        raise InputError(f"domain: the mesh {error}") from None
 
 
 def _tag_groups(comm: Comm, tags: Any, names: Mapping[str, int], key: str) -> dict[str, Array]:

@@ -74,8 +74,7 @@ class Space:
 
     def _clusters(self, cells: int) -> Array:
         """Equal labels inside each coarser cell made of that many, and on each of its edges."""
-        original = np.asarray(self.grid.mesh.topology.original_cell_index)
-        parents = original[: self.grid.count] // cells
+        parents = self.grid.original // cells
         count, each = self.size + self.index_map.num_ghosts, np.repeat(parents, self.element.dim)
         low, high = np.full(count, self.grid.total_count), np.zeros(count, np.int64)
         np.minimum.at(low, self.dofs.ravel(), each)
