@@ -8,17 +8,18 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem._errors import SolverError
-from fracfem._parallel import one_thread
+from fracfem._parallel import Comm, one_thread
+from fracfem._threads import alone
 
 
 @contextmanager
-def solving() -> Iterator[None]:
-    """Keep BLAS serial, and give the numerical libraries' failures a cause and a fix.
+def solving(comm: Comm) -> Iterator[None]:
+    """Keep other threads out and BLAS serial, and give the libraries' failures a cause and a fix.
 
     Small dense problems are the same on all ranks, and so are their failures.
     """
     try:
-        with one_thread():
+        with alone(comm), one_thread():
             yield
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise SolverError(

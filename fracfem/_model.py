@@ -66,7 +66,7 @@ class Model:
         settings = request.make_settings(solver, accuracy, nodes, projection)
         self._default_mesh = h is None and isinstance(problem.domain, Outline | Box)
         self._reviewer = review.Reviewer()
-        with solving():
+        with solving(comm):
             space = Space(meshing.make_grid(problem, comm, h, degree, grading), degree)
             system = System(space, problem._equation, settings.effort)
             self._problem, self._evolution = problem, Evolution(system, problem._equation, settings)
@@ -100,7 +100,7 @@ class Model:
         """
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
         times = _checked(problem, times, exact)
-        with solving():
+        with solving(self._evolution.system.space.comm):
             run = run_with(self._evolution, problem, times, probes)
             verdict = self._reviewer.full(problem, run) if check else self._review(problem, run)
             solution = report.with_verdict(solution_of(problem, run, exact), verdict)
@@ -147,7 +147,7 @@ def solve(
     """
     comm = meshing.communicator(problem, options.get("comm"))
     times = _checked(problem, times, exact)
-    with solving():
+    with solving(comm):
         if tolerance is None:
             solution = _solve_and_review(problem, times, probes, exact, check, options)
         else:
