@@ -2,8 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import partial
 from types import MappingProxyType
+from typing import Any
+
+import numpy as np
 
 from fracfem import _checks
 from fracfem._conditions import BoundaryCondition, assign, make_conditions
@@ -94,6 +98,15 @@ class Problem:
         object.__setattr__(self, "_scope", self._make_scope())
         object.__setattr__(self, "_equation", self._make_equation())
 
+    def __reduce__(self) -> tuple[Callable[[], "Problem"], tuple[()]]:
+        """A pickle holds the arguments, which are checked again when it is opened."""
+        given = {f.name: _thawed(getattr(self, f.name)) for f in fields(self) if f.init}
+        return partial(type(self), **given), ()
+
+    def __deepcopy__(self, memo: object) -> "Problem":
+        """Callables and DOLFINx objects are shared, and nothing else can change."""
+        return replace(self)
+
     def _make_scope(self) -> Scope:
         for key in ("parameters", "tables"):
             for name in _checks.mapping(key, getattr(self, key)):
@@ -131,4 +144,13 @@ def _frozen(value: object) -> object:
     """A copy of nested tables and lists that later changes to the original cannot reach."""
     if isinstance(value, Mapping):
         return MappingProxyType({key: _frozen(entry) for key, entry in value.items()})
+    if isinstance(value, np.ndarray):
+        return value.copy()
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+def _thawed(value: object) -> Any:
+    """With dicts, since read-only mappings do not pickle."""
+    if isinstance(value, Mapping):
+        return {key: _thawed(entry) for key, entry in value.items()}
+    return tuple(map(_thawed, value)) if isinstance(value, tuple) else value

@@ -12,14 +12,11 @@ import numpy as np
 from fracfem import __version__, _checks
 from fracfem._data.parse import Scope
 from fracfem._errors import InputError
-from fracfem._fields import Fields, Layer
 from fracfem._files import atomic, exports
-from fracfem._files.snapshot import Snapshot, gather
+from fracfem._files.snapshot import Snapshot, gather, scatter
 from fracfem._geometry.cells import Cells
 from fracfem._parallel import Comm, on_root, unlimited
 from fracfem._results import ARRAYS, Results
-from fracfem._space.grid import distribute
-from fracfem._space.space import Space
 from fracfem._types import Array, PathLike
 
 FORMAT_VERSION = 1
@@ -110,16 +107,8 @@ def _estimates(document: Any) -> Any:
 def load(folder: PathLike, comm: Comm) -> Results:
     """Read on rank 0, and deal the mesh and the fields out to the ranks of `comm`."""
     saved: Any = on_root(comm, lambda: _read(Path(folder)))
-    bulk = unlimited(comm)
-    header, coefficients = bulk.bcast(saved and (saved[0], saved[1].coefficients))
+    header = unlimited(comm).bcast(saved and saved[0])
     document = header["results"]
-    space = Space(distribute(comm, lambda: saved[1].mesh), document["degree"])
-    requests = bulk.gather(np.asarray(space.grid.mesh.topology.original_cell_index))
-    dofs = bulk.scatter(requests and [saved[1].dofs[cells] for cells in requests])
-    numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
-    numbers[space.dofs] = dofs
-    requests = bulk.gather(numbers[: space.size])
-    vectors = bulk.scatter(requests and [saved[1].vectors[:, own] for own in requests])
 
     def array(values: object) -> Array:
         return np.array(values, float)
@@ -132,6 +121,6 @@ def load(folder: PathLike, comm: Comm) -> Results:
         tolerance_met=document.get("tolerance_met"),
         warnings=tuple(document["warnings"]),
         estimates=_estimates(document["estimates"]) if "estimates" in document else None,
-        _fields=Fields(space, (Layer(slice(None), vectors, coefficients),)),
+        _fields=scatter(comm, saved and saved[1]),
         _scope=Scope(header["parameters"]),
     )

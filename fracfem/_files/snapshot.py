@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.spatial import Delaunay
 
-from fracfem._fields import Fields
+from fracfem._fields import Fields, Layer
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
-from fracfem._parallel import unlimited
+from fracfem._parallel import Comm, unlimited
+from fracfem._space.grid import distribute
+from fracfem._space.space import Space
 from fracfem._types import Array
 
 if TYPE_CHECKING:
@@ -89,6 +91,19 @@ def gather(fields: Fields, count: int) -> Snapshot | None:
     if mesh is None or dofs is None:
         return None
     return Snapshot(mesh, space.degree, space.element.points, dofs, vectors, coefficients)
+
+
+def scatter(comm: Comm, snapshot: Snapshot | None) -> Fields:
+    """The reverse of `gather`: deal the snapshot on rank 0 out to the ranks."""
+    whole, bulk = cast(Snapshot, snapshot), unlimited(comm)
+    degree, coefficients = bulk.bcast(snapshot and (whole.degree, whole.coefficients))
+    space = Space(distribute(comm, lambda: whole.mesh), degree)
+    requests = bulk.gather(space.grid.original)
+    numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
+    numbers[space.dofs] = bulk.scatter(requests and [whole.dofs[cells] for cells in requests])
+    requests = bulk.gather(numbers[: space.size])
+    vectors = bulk.scatter(requests and [whole.vectors[:, own] for own in requests])
+    return Fields(space, (Layer(slice(None), vectors, coefficients),))
 
 
 def spread_over(times: Array, frames: int) -> Array:

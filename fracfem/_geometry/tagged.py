@@ -1,7 +1,9 @@
 """A user's own DOLFINx mesh as a domain."""
 
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NoReturn
 
 from fracfem import _checks
 from fracfem._errors import InputError
@@ -15,6 +17,11 @@ class TaggedMesh:
     cell_tags: MeshTags | None
     sides: Mapping[str, int]
     regions: Mapping[str, int]
+
+    def __reduce__(self) -> NoReturn:
+        raise pickle.PicklingError(
+            "a DOLFINx mesh cannot be pickled; build it in each process, or give a mesh file"
+        )
 
 
 def tagged_mesh(
