@@ -1,23 +1,27 @@
 """What a solve gives back."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fracfem import _checks
 from fracfem._data.datum import FieldData, make_datum
 from fracfem._errors import InputError
-from fracfem._files import charts, pictures, results
+from fracfem._files import charts, notebook, pickling, pictures, results
+from fracfem._files.exports import columns
 from fracfem._parallel import Comm, one_thread, world
 from fracfem._results import Results
 from fracfem._space import norms
 from fracfem._space.sampler import Sampler
+from fracfem._threads import alone
 from fracfem._types import Function, Mesh, PathLike, RealArray
 
 _SAME_TIME = 1e-5  # relative; a time copied from a message, to six digits, still matches
+_SUMMARY_ROWS, _SUMMARY_COLUMNS = 8, 6
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution(Results):
     """Results in the order of `times`, the same on every rank. Made by `solve` and `load`.
 
@@ -46,6 +50,38 @@ class Solution(Results):
         >>> solution.total.round(6), solution.probes[:, 0].round(6)
         (array([6., 6.]), array([2., 2.]))
     """
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_fields": pickling.picklable(self._fields, len(self.times))}
+
+    def __copy__(self) -> "Solution":
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Solution":
+        """The fields and their mesh never change, so the copy shares them."""
+        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        return replace(self, **copy.deepcopy(public, memo))
+
+    def _summary(self) -> tuple[str, dict[str, list[str]], list[str]]:
+        count, named = len(self.times), columns(self)
+        rows = np.unique(np.linspace(0, count - 1, _SUMMARY_ROWS).round().astype(int))
+        table = {
+            name: [f"{value:.6g}" for value in values[rows]]
+            for name, values in list(named.items())[:_SUMMARY_COLUMNS]
+        }
+        title = (
+            f"Solution at {count:,} time(s), with {self.dofs:,} unknowns of degree {self.degree}"
+        )
+        notes = [f"warning: {message}" for message in self.warnings]
+        if count > len(rows) or len(named) > len(table):
+            notes.insert(0, "This is a selection; the attributes hold all the results.")
+        return title, table, notes
+
+    def __repr__(self) -> str:
+        return notebook.text_summary(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return notebook.html_summary(*self._summary())
 
     @property
     def mesh(self) -> Mesh:
@@ -78,7 +114,8 @@ class Solution(Results):
             >>> solution.function(1).x.array.dtype
             dtype('float64')
         """
-        return self._fields.space.function(self._fields(self._index(t)))
+        with alone(self._fields.space.comm):
+            return self._fields.space.function(self._fields(self._index(t)))
 
     def error(self, exact: FieldData, norm: str = "l2") -> RealArray:
         """The norm of the solution minus `exact`.
@@ -101,10 +138,9 @@ class Solution(Results):
 
     def _errors(self, exact: FieldData, gradient: bool) -> RealArray:
         space = self._fields.space
-        data = Sampler(
-            space.grid, make_datum("exact", exact, self._scope, in_time=True), space.degree
-        )
-        with one_thread():
+        datum = make_datum("exact", exact, self._scope, in_time=True)
+        with alone(space.comm), one_thread():
+            data = Sampler(space.grid, datum, space.degree)
             return norms.errors(space, self._fields, self.times, data, gradient)
 
     def save(self, folder: PathLike, *, frames: int = 100) -> None:
@@ -120,7 +156,8 @@ class Solution(Results):
             >>> solution = ff.solve(problem, [1], h=0.2)
             >>> solution.save("results")
         """
-        results.save(self, folder, frames)
+        with alone(self._fields.space.comm):
+            results.save(self, folder, frames)
 
     def plot(
         self, t: float | None = None, path: PathLike | None = None, *, edges: bool = False
@@ -129,8 +166,8 @@ class Solution(Results):
 
         Args:
             t: One of `times`; by default the latest.
-            path: A .png or .jpg file. Without it the picture goes into a window, or into
-                solution.png if there is no screen.
+            path: A .png or .jpg file. Without it the picture goes into the notebook or a window,
+                or into solution.png if there is neither.
             edges: Whether to draw the edges of the cells.
 
         Example:
@@ -141,11 +178,11 @@ class Solution(Results):
         """
         pictures.plot(self, self._index(t), path, edges)
 
-    def animate(self, path: PathLike, *, frames: int = 60) -> None:
+    def animate(self, path: PathLike | None = None, *, frames: int = 60) -> None:
         """Write an animation of the field, with one colour scale for all times.
 
         Args:
-            path: A .gif file.
+            path: A .gif file. Without it, a notebook shows it; elsewhere it is solution.gif.
             frames: The most times to show.
 
         Example:
@@ -156,11 +193,12 @@ class Solution(Results):
         """
         pictures.animate(self, path, frames)
 
-    def plot_history(self, path: PathLike) -> None:
+    def plot_history(self, path: PathLike | None = None) -> None:
         """Draw the total, the probes, the fluxes and the errors against time.
 
         Args:
-            path: A file of a kind that Matplotlib writes, such as .png or .pdf.
+            path: A file of a kind that Matplotlib writes, such as .png or .pdf. Without it, a
+                notebook shows the chart; elsewhere it is history.png.
 
         Example:
             >>> from fracfem.paper import example2
@@ -189,4 +227,5 @@ def load(folder: PathLike, *, comm: Comm | None = None) -> Solution:
         >>> ff.load("results").times
         array([0.5, 1. ])
     """
-    return Solution(**vars(results.load(folder, world(comm))))
+    with alone(world(comm)):
+        return Solution(**vars(results.load(folder, world(comm))))

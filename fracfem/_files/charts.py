@@ -1,15 +1,15 @@
 """Charts against time, in Matplotlib."""
 
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fracfem._files import atomic
 from fracfem._files.exports import columns
+from fracfem._files.notebook import picture_file
 from fracfem._parallel import Comm, on_root
 from fracfem._results import Results
+from fracfem._threads import alone
 from fracfem._types import Array, PathLike
 
 if TYPE_CHECKING:
@@ -26,7 +26,12 @@ _CROWDED = 40  # from this many times on, markers would hide the line
 
 
 def _chart(
-    comm: Comm, path: PathLike, times: Array, panels: int, fill: Callable[[Panels], None]
+    comm: Comm,
+    path: PathLike | None,
+    default: str,
+    times: Array,
+    panels: int,
+    fill: Callable[[Panels], None],
 ) -> None:
     def draw() -> None:
         from matplotlib.figure import Figure
@@ -47,13 +52,14 @@ def _chart(
             if 0 < len(panel.get_legend_handles_labels()[1]) <= _MOST_LABELS:
                 for text in panel.legend(fontsize="small").get_texts():
                     text.set(parse_math=False, usetex=False)  # users' names stay text
-        with atomic.replacing(Path(path)) as file:
+        with picture_file(path, default) as file:
             figure.savefig(file, dpi=110)
 
-    on_root(comm, draw)
+    with alone(comm):
+        on_root(comm, draw)
 
 
-def plot_history(results: Results, path: PathLike) -> None:
+def plot_history(results: Results, path: PathLike | None) -> None:
     order = np.argsort(results.times)
     named = columns(results)
     kinds = [k for k in ("total", "probe", "flux", "error") if any(n.startswith(k) for n in named)]
@@ -69,11 +75,15 @@ def plot_history(results: Results, path: PathLike) -> None:
                         panel.set_yscale("log")
             panel.set_ylabel({"probe": "u", "flux": "inflow"}.get(kind, kind))
 
-    _chart(results._fields.space.comm, path, results.times, len(kinds), fill)
+    _chart(results._fields.space.comm, path, "history.png", results.times, len(kinds), fill)
 
 
 def plot_fit(
-    comm: Comm, path: PathLike, times: Array, data: Mapping[str, Array], fitted: Mapping[str, Array]
+    comm: Comm,
+    path: PathLike | None,
+    times: Array,
+    data: Mapping[str, Array],
+    fitted: Mapping[str, Array],
 ) -> None:
     order = np.argsort(times)
 
@@ -85,4 +95,4 @@ def plot_fit(
         axes[-1].axhline(0, color="grey", linewidth=0.8)
         axes[-1].set_ylabel("measured - fitted")
 
-    _chart(comm, path, times, min(len(data), _MOST_PANELS) + 1, fill)
+    _chart(comm, path, "fit.png", times, min(len(data), _MOST_PANELS) + 1, fill)

@@ -11,11 +11,12 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._errors import InputError, SetupError
-from fracfem._files import atomic
+from fracfem._files.notebook import in_notebook, picture_file
 from fracfem._files.snapshot import Snapshot, gather, spread_over
 from fracfem._parallel import on_root
 from fracfem._results import Results
 from fracfem._stack import GRAPHICS
+from fracfem._threads import alone
 from fracfem._types import Array, PathLike
 
 if TYPE_CHECKING:
@@ -77,7 +78,9 @@ class _Scene:
         # The projection of rough initial data overshoots, and should not set the scale.
         ends = ends[times > 0] if times.any() else ends
         grid["u"] = snapshot.field(0)
-        self.plotter = plotter = pyvista.Plotter(off_screen=not window, window_size=[900, 720])
+        self.plotter = plotter = pyvista.Plotter(
+            off_screen=not window, notebook=False, window_size=[900, 720]
+        )
         flat = snapshot.mesh.dimension == 2
         bar = {
             "title": "u\n",
@@ -115,8 +118,6 @@ class _Scene:
 def _draw(
     results: Results, rows: Array, window: bool, edges: bool, work: Callable[[_Scene], None]
 ) -> None:
-    snapshot = gather(results._fields.select(rows), len(rows))
-
     def draw() -> None:
         assert snapshot is not None
         scene = _Scene(snapshot, results.times[rows], window, edges)
@@ -125,39 +126,38 @@ def _draw(
         finally:
             scene.plotter.close()
 
-    on_root(results._fields.space.comm, draw)
+    with alone(comm := results._fields.space.comm):
+        snapshot = gather(results._fields.select(rows), len(rows))
+        on_root(comm, draw)
 
 
-def _target(path: PathLike, *suffixes: str) -> Path:
-    if Path(path).suffix.lower() not in suffixes:
+def _check_suffix(path: PathLike | None, *suffixes: str) -> None:
+    if path is not None and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"path: must end in {' or '.join(suffixes)}, unlike {path}")
-    return Path(path)
 
 
 def plot(results: Results, index: int, path: PathLike | None, edges: bool) -> None:
-    window = path is None and results._fields.space.comm.bcast(has_screen())
-    target = _target(path or "solution.png", ".png", ".jpg")
+    window = path is None and results._fields.space.comm.bcast(not in_notebook() and has_screen())
+    _check_suffix(path, ".png", ".jpg")
 
     def work(scene: _Scene) -> None:
         if window:
             scene.show(0)
             scene.plotter.show()
         else:
-            with atomic.replacing(target) as file:
+            with picture_file(path, "solution.png") as file:
                 scene.image(0).save(file)
 
     _draw(results, np.array([index]), window, edges, work)
 
 
-def animate(results: Results, path: PathLike, frames: int) -> None:
-    target, rows = (
-        _target(path, ".gif"),
-        spread_over(results.times, _checks.whole("frames", frames)),
-    )
+def animate(results: Results, path: PathLike | None, frames: int) -> None:
+    _check_suffix(path, ".gif")
+    rows = spread_over(results.times, _checks.whole("frames", frames))
 
     def work(scene: _Scene) -> None:
         first, *others = map(scene.image, range(len(rows)))
-        with atomic.replacing(target) as file:
+        with picture_file(path, "solution.gif") as file:
             first.save(
                 file, save_all=True, append_images=others, duration=_FRAME_MILLISECONDS, loop=0
             )
