@@ -9,8 +9,8 @@ import numpy as np
 
 import fracfem as ff
 from fracfem._geometry import refine
-from fracfem._geometry.msh_read import read_msh
-from fracfem._geometry.msh_write import write_msh
+from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files.msh_write import write_msh
 
 ZERO, SEALED = ff.Dirichlet(0), ff.Neumann(0)
 

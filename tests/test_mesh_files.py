@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import ROOT, SEALED, ZERO, write
 
 import fracfem as ff
-from fracfem._geometry.msh_read import read_msh
-from fracfem._geometry.msh_write import write_msh
+from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files.msh_write import write_msh
 from fracfem._parallel import on_root
 
 LINEAR = "t^0.5 * (1 + x + 2*y + 3*z)"

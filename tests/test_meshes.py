@@ -11,7 +11,7 @@ from fracfem import paper
 from fracfem._driver.meshing import corner_exponents, make_cells
 from fracfem._geometry import layers, refine
 from fracfem._geometry.cells import EXTERIOR, label_facets
-from fracfem._geometry.msh_read import read_msh
+from fracfem._geometry.mesh_files.msh_read import read_msh
 
 MIXED = {"end": ff.Neumann(0), **ZERO}
 

@@ -13,7 +13,7 @@ from fracfem._accuracy.indicators import Indicators
 from fracfem._driver import meshing
 from fracfem._geometry import adapt, arcs, layers, reference
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.msh_read import read_msh
+from fracfem._geometry.mesh_files.msh_read import read_msh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root

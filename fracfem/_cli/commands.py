@@ -106,7 +106,7 @@ def mesh(
     with running() as terminal:
         from fracfem._driver.meshing import make_cells, make_degree
         from fracfem._files.atomic import replacing
-        from fracfem._geometry.msh_write import write_msh
+        from fracfem._geometry.mesh_files.msh_write import write_msh
         from fracfem._parallel import on_root
 
         problem, options = _prepare(terminal, file, out.parent)

@@ -11,7 +11,7 @@ from fracfem._equation import constant_tensor
 from fracfem._errors import InputError
 from fracfem._geometry import arcs, corners, generate
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.msh_read import read_msh
+from fracfem._geometry.mesh_files.msh_read import read_msh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, world
