@@ -9,7 +9,7 @@ import numpy as np
 
 import fracfem as ff
 from fracfem._geometry import refine
-from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.mesh_files.msh_write import write_msh
 
 ZERO, SEALED = ff.Dirichlet(0), ff.Neumann(0)
@@ -73,7 +73,7 @@ def against_finer(name: str, folder: Path) -> tuple[int, int, list[float]]:
     problem, options = ff.read_problem(Path(__file__).parents[1] / "demos" / f"{name}.toml")
     usual = ff.solve(problem, **options)
     if name == "aquifer":
-        write_msh(refine.quarter(read_msh(problem.domain.path)), folder / "fine.msh")
+        write_msh(refine.quarter(read_mesh(problem.domain)), folder / "fine.msh")
         finer = ff.solve(replace(problem, domain=folder / "fine.msh"), **options)
     else:
         finer = ff.solve(problem, **options | {"degree": options["degree"] + 1})

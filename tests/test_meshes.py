@@ -11,7 +11,7 @@ from fracfem import paper
 from fracfem._driver.meshing import corner_exponents, make_cells
 from fracfem._geometry import layers, refine
 from fracfem._geometry.cells import EXTERIOR, label_facets
-from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files import read_mesh
 
 MIXED = {"end": ff.Neumann(0), **ZERO}
 
@@ -152,7 +152,7 @@ def test_a_users_gmsh_model_and_options_are_left_as_they_were():
         gmsh.model.occ.synchronize()
         before = gmsh.model.list(), gmsh.model.getEntities()
         assert len(cells(ff.lshape(), 0.3).zones) == expected
-        read_msh(ROOT / "meshes" / "lshape.msh")
+        read_mesh(ff.mesh_file(ROOT / "meshes" / "lshape.msh"))
         assert gmsh.model.getCurrent() == "mine"
         assert (gmsh.model.list(), gmsh.model.getEntities()) == before
         assert {name: gmsh.option.getNumber(name) for name in options} == options
@@ -163,7 +163,7 @@ def test_a_users_gmsh_model_and_options_are_left_as_they_were():
 def test_the_ready_meshes_can_be_made_again(folder):
     assert python(ROOT / "meshes" / "make.py", folder).returncode == 0
     for path in (ROOT / "meshes").glob("*.msh"):
-        kept, made = read_msh(path), read_msh(folder / path.name)
+        kept, made = read_mesh(ff.mesh_file(path)), read_mesh(ff.mesh_file(folder / path.name))
         assert set(made.sides) == set(kept.sides)
         assert len(made.zones) == pytest.approx(len(kept.zones), rel=0.1)
 
