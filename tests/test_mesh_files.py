@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, SEALED, ZERO, write
 
 import fracfem as ff
-from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.mesh_files.msh_write import write_msh
 from fracfem._parallel import on_root
 
@@ -47,6 +47,10 @@ $Elements
 8 2 2 3 2 1 7 9
 $EndElements
 """
+
+
+def read_msh(path):
+    return read_mesh(ff.mesh_file(path))
 
 
 def make(path, shape, options):

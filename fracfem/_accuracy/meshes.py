@@ -13,7 +13,7 @@ from fracfem._accuracy.indicators import Indicators
 from fracfem._driver import meshing
 from fracfem._geometry import adapt, arcs, layers, reference
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root
@@ -117,7 +117,7 @@ class AdaptiveMesh:
 def _first_mesh(problem: Problem, tolerance: float, degree: int) -> Cells:
     domain = problem.domain
     if isinstance(domain, MeshFile):
-        return read_msh(domain.path, simplices=True)
+        return read_mesh(domain, simplices=True)
     if isinstance(domain, Box):
         return adapt.first_box_mesh(domain)
     assert isinstance(domain, Outline)

@@ -11,7 +11,7 @@ from fracfem._equation import constant_tensor
 from fracfem._errors import InputError
 from fracfem._geometry import arcs, corners, generate
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.mesh_files.msh_read import read_msh
+from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, world
@@ -68,7 +68,7 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
     _log.info("meshing")
     if isinstance(domain, MeshFile):
         _check_given_mesh(h, grading)
-        mesh = read_msh(domain.path)
+        mesh = read_mesh(domain)
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
         return mesh
     assert isinstance(domain, Outline | Box)

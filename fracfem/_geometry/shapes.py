@@ -79,6 +79,7 @@ class Box:
 @dataclass(frozen=True)
 class MeshFile:
     path: Path
+    facets: Path | None = None
 
 
 def sector(degrees: float = 270, radius: float = 1) -> Outline:
@@ -177,22 +178,28 @@ def box(min: Numbers, max: Numbers) -> Box:
     return Box(*_extent(min, max, 3))
 
 
-def mesh_file(path: PathLike) -> MeshFile:
-    """A mesh in a Gmsh file, which is read when the problem is solved.
+def mesh_file(path: PathLike, facets: PathLike | None = None) -> MeshFile:
+    """A mesh in a Gmsh, XDMF, MED or VTU file, which is read when the problem is solved.
 
     Args:
-        path: The .msh file.
+        path: The .msh, .xdmf, .med or .vtu file.
+        facets: A second file whose tagged facets are the sides. Its points may be numbered
+            differently.
 
     Returns:
-        A domain whose sides and regions go by their physical names or numbers.
+        A domain whose sides and regions go by the names or numbers of their groups or tags.
 
     Example:
         >>> domain = ff.mesh_file("part.msh")
         >>> problem = ff.Problem(domain, alpha=0.5, boundary={"default": ff.Dirichlet(1)})
+        >>> ff.mesh_file("mesh.xdmf", facets="facets.xdmf").facets.name
+        'facets.xdmf'
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"file: must be the path of a .msh file, not {_checks.shown(path)}")
-    return MeshFile(Path(path).absolute())
+        raise InputError(f"file: must be the path of a mesh file, not {_checks.shown(path)}")
+    if not isinstance(facets, str | os.PathLike | None):
+        raise InputError(f"facets: must be the path of a mesh file, not {_checks.shown(facets)}")
+    return MeshFile(Path(path).absolute(), None if facets is None else Path(facets).absolute())
 
 
 def polygon(

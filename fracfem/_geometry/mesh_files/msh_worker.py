@@ -1,53 +1,68 @@
-"""A script that reads one mesh file with Gmsh and saves its arrays: msh_worker.py IN OUT.
+"""Reads a cleaned .msh file with Gmsh. It runs only in the reader's process."""
 
-It runs as a process of its own because a damaged file can crash Gmsh or exhaust the memory.
-"""
-
-import resource
-import sys
+import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-# The memory that Gmsh may take, with ample room for any sound file.
-_BASE_BYTES, _BYTES_PER_FILE_BYTE = 2**30, 40
+import gmsh
+import numpy as np
+
+from fracfem._errors import InputError
+from fracfem._geometry.blocks import Block
+from fracfem._text import decode
+from fracfem._types import Array
+
+_NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\n", re.S)
+_NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.M)
+
+type _Names = dict[tuple[int, int], str]  # by dimension and physical number
 
 
-def read(source: str) -> dict[str, Any]:
-    import gmsh
-    import numpy as np
-
+def read(path: Path) -> tuple[Array, list[Block]]:
+    """`path` is a private copy, which is changed."""
+    data = path.read_bytes()
+    # Gmsh would cut long names, and fail on those that are not UTF-8.
+    entries = _NAME.findall(b"".join(_NAMES.findall(data)))
+    names = {(int(dimension), abs(int(tag))): decode(name) for dimension, tag, name in entries}
+    path.write_bytes(_NAMES.sub(b"", data))
+    # In format 2 each element has its own physical tag, but Gmsh keeps groups by entity. With
+    # the two tags switched, each physical number becomes an entity.
+    switched = bool(re.match(rb"\$MeshFormat\s+2", data))
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.IgnorePeriodicity", 1)
-    # A false count in the file must fail at once, not fill the machine.
-    in_use = int(Path("/proc/self/statm").read_text().split()[0]) if sys.platform == "linux" else 0
-    if in_use:
-        room = _BASE_BYTES + _BYTES_PER_FILE_BYTE * Path(source).stat().st_size
-        allowed = in_use * resource.getpagesize() + room
-        hard = resource.getrlimit(resource.RLIMIT_AS)[1]
-        resource.setrlimit(resource.RLIMIT_AS, (allowed if hard < 0 else min(allowed, hard), hard))
-    gmsh.merge(source)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
+    gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
+    gmsh.merge(str(path))
+
     mesh = gmsh.model.mesh
     tags, x, _ = mesh.getNodes(returnParametricCoord=False)
-    arrays = {"tags": tags, "x": x.reshape(-1, 3)}
-    blocks: list[int] = []
-    for dimension, entity in gmsh.model.getEntities():
-        groups = gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+    ranking = np.argsort(tags)
+    tags, blocks = tags[ranking], []
+    entities = gmsh.model.getEntities()
+    spare = max((entity for _, entity in entities), default=0)
+    for dimension, entity in entities:
+        numbers = gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+        if switched:
+            numbers = [entity] if entity else []
+        groups = _groups(dimension, numbers, names)
+        if entity < 0:  # which getElements would take to mean all entities
+            spare = max(spare, 0) + 1
+            gmsh.model.setTag(dimension, entity, spare)
+            entity = spare
         for code, elements, nodes in zip(*mesh.getElements(dimension, entity)):
-            arrays[f"nodes{len(blocks)}"] = nodes.reshape(len(elements), -1)
-            arrays[f"groups{len(blocks)}"] = np.abs(np.array(groups, int))
-            blocks.append(code)
-    for code in set(blocks):
-        name, dimension, order, count, local, _ = mesh.getElementProperties(code)
-        arrays[f"name{code}"], arrays[f"order{code}"] = name.split()[0].lower(), order
-        arrays[f"local{code}"] = np.reshape(local, (count, -1))[:, :dimension]
-    return arrays | {"blocks": np.array(blocks, int)}
+            if not np.isin(nodes, tags).all():
+                raise InputError("is damaged: an element names a node that is not there")
+            name, _, order, count, local, _ = mesh.getElementProperties(code)
+            local = np.reshape(local, (count, -1))[:, :dimension]
+            nodes = np.searchsorted(tags, nodes).reshape(len(elements), -1)
+            blocks.append(Block(name.split()[0].lower(), int(order), local, nodes, groups))
+    return x.reshape(-1, 3)[ranking], blocks
 
 
-if __name__ == "__main__":
-    import numpy
-
-    try:
-        numpy.savez(sys.argv[2], **read(sys.argv[1]))
-    except Exception as error:
-        sys.exit(ascii(str(error))[1:-1])
+def _groups(dimension: int, numbers: Iterable[int], names: _Names) -> frozenset[str]:
+    """A group goes by its name, and by its number unless that is another group's name."""
+    own = [abs(int(number)) for number in numbers]
+    taken = {name for (of, _), name in names.items() if of == dimension}
+    named = {names.get((dimension, number), "") for number in own} - {""}
+    return frozenset(named | (set(map(str, own)) - taken))

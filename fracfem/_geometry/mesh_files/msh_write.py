@@ -62,7 +62,7 @@ def write_msh(mesh: Cells, path: Path) -> None:
 
 
 def _is_number(name: str) -> bool:
-    return name.isdecimal() and len(name) <= _MAX_TAG_DIGITS
+    return name.isascii() and name.isdecimal() and len(name) <= _MAX_TAG_DIGITS
 
 
 def _add_groups(gmsh: Any, dimension: int, labels: Names) -> None:
