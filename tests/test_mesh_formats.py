@@ -302,6 +302,13 @@ def test_refused_xdmf(tmp_path, in_process, old, new, cause):
         read(write(tmp_path / "m.xdmf", LEGACY.replace(old, new)))
 
 
+@pytest.mark.parametrize("count", [4, 6])
+def test_a_false_count_in_vtu(tmp_path, in_process, count):
+    sample().write(path := tmp_path / "m.vtu", binary=False)
+    with pytest.raises(ff.InputError, match="damaged"):
+        read(write(path, path.read_text().replace('Cells="5"', f'Cells="{count}"')))
+
+
 def test_the_limit_holds_for_decompressed_vtu(tmp_path, in_process, monkeypatch):
     meshio.write_points_cells(tmp_path / "m.vtu", np.zeros((10**5, 3)), {"triangle": TRIANGLES})
     monkeypatch.setenv("FRACFEM_MAX_MESH_BYTES", "1e5")

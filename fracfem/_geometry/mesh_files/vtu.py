@@ -86,7 +86,11 @@ def _checked(data: bytes, budget: storage.Budget) -> bytes:
     arrays = pieces[0].findall("CellData/DataArray")
     per_cell = 2 + sum(abs(int(array.get("NumberOfComponents") or 1)) for array in arrays)
     budget.spend(3 * int(pieces[0].get("NumberOfPoints", 0)))
-    budget.spend(per_cell * int(pieces[0].get("NumberOfCells", 0)))
+    budget.spend(per_cell * (count := int(pieces[0].get("NumberOfCells", 0))))
+    # VTK trusts the count, and would drop the cells beyond it without a word.
+    listed = pieces[0].find("Cells/DataArray[@Name='types'][@format='ascii']")
+    if listed is not None and len((listed.text or "").split()) > count:
+        raise InputError("is damaged: its count of cells is not the number that it lists")
     return text.encode() + marker + appended
 
 
