@@ -1,5 +1,6 @@
 """Checks of plain values, with messages that name the key and the fix."""
 
+import datetime
 import difflib
 import math
 import reprlib
@@ -15,20 +16,47 @@ from fracfem._types import Array
 LARGEST = 1e300  # leaves room to add and scale numbers before a float overflows
 _MOST_SUGGESTIONS = 40  # a mesh may have thousands of names
 _SHORT = reprlib.Repr(maxstring=70, maxother=70)  # keeps a value within one line
+GIVE_ELAPSED = "give elapsed times as plain numbers, in the problem's unit of time"
 
 
 def shown(value: object) -> str:
-    return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
+    plain = isinstance(value, np.generic) and not clock_fault(value)
+    return _SHORT.repr(value.item() if plain else value)  # type: ignore[attr-defined]
+
+
+def clock_fault(value: object) -> str | None:
+    """Why a duration or a date cannot stand for a number; None for anything else."""
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return (
+            "is a duration, and the problem's unit of time is not known; divide it by that unit, "
+            'as in t / np.timedelta64(1, "s")'
+        )
+    if isinstance(value, np.datetime64 | datetime.date | datetime.time):
+        return f'is a time stamp; {GIVE_ELAPSED}, as in (t - start) / np.timedelta64(1, "s")'
+    return None
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    # NumPy counts a duration as an integer, often of nanoseconds.
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def is_list(value: object) -> TypeGuard[Sequence[Any]]:
-    return isinstance(value, list | tuple | range) or (
-        isinstance(value, np.ndarray) and value.ndim > 0
-    )
+    """Whether this is a sequence or an array of any library. `listed` gives its entries."""
+    if isinstance(value, Sequence):
+        return not isinstance(value, str | bytes | bytearray)
+    protocols = ("__array__", "__array_interface__")
+    return any(hasattr(value, name) for name in protocols) and np.ndim(value) > 0  # type: ignore[arg-type]
+
+
+def listed(value: Any) -> Any:
+    """A list's entries by position, and a frame's or a record array's rows. All else is kept."""
+    if isinstance(value, Sequence) or not is_list(value):
+        return value
+    array = np.asarray(value) if isinstance(value, np.matrix) else np.asanyarray(value)
+    if names := array.dtype.names:
+        return list(zip(*(array[name] for name in names)))
+    return array
 
 
 def number(
@@ -40,6 +68,10 @@ def number(
     most: float = math.inf,
 ) -> float:
     if not is_number(value) or not -LARGEST < value < LARGEST:
+        if fault := clock_fault(value):
+            raise InputError(f"{key}: {shown(value)} {fault}")
+        if value is np.ma.masked:
+            raise InputError(f"{key}: has a masked entry where a number is needed; leave it out")
         raise InputError(f"{key}: must be a finite number, not {shown(value)}")
     if not (value > above and least <= value <= most):
         bounds = [("above", above), ("at least", least), ("at most", most)]
@@ -56,6 +88,9 @@ def whole(key: str, value: object, *, least: int = 1, most: float = math.inf) ->
 
 
 def numbers(key: str, values: object, sizes: Collection[int] = ()) -> Array:
+    values = listed(values)
+    if clock_fault(values):
+        number(key, values)
     if not is_list(values) or (sizes and len(values) not in sizes):
         count = " or ".join(map(str, sizes)) + " " if sizes else ""
         raise InputError(f"{key}: must be a list of {count}numbers, not {shown(values)}")

@@ -1,7 +1,7 @@
 """Type names shared by the whole package."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -12,8 +12,8 @@ if TYPE_CHECKING:  # aliases are evaluated lazily, so describing a problem needs
 
 type Array = NDArray[Any]
 type RealArray = NDArray[np.float64]
-type Numbers = Sequence[float] | NDArray[np.number]
-type Coordinates = Sequence[Numbers] | NDArray[np.number]  # [point, axis]
+type Numbers = Sequence[float] | NDArray[np.number] | SupportsArray
+type Coordinates = Sequence[Numbers] | NDArray[np.number] | SupportsArray  # [point, axis]
 
 # One time, several in any order, or a range with the keys "from", "to", "count" and "spacing".
 type Times = float | Numbers | Mapping[str, float | str]
@@ -24,6 +24,21 @@ type Json = bool | float | str | Sequence[Json] | Mapping[str, Json] | None
 type Mesh = dolfinx.mesh.Mesh
 type MeshTags = dolfinx.mesh.MeshTags
 type Function = dolfinx.fem.Function
+
+
+class SupportsArray(Protocol):
+    """An array of another library, such as a pandas Series."""
+
+    def __array__(self) -> NDArray[np.generic]: ...
+
+
+class Frame(Protocol):
+    """Columns by name, such as a pandas DataFrame."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+    def __getitem__(self, name: str, /) -> object: ...
 
 
 class UflExpression(Protocol):

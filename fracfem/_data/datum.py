@@ -247,12 +247,14 @@ def _reciprocal(node: Node) -> Node | None:
 def call(key: str, function: Callable[..., object], *args: Any) -> Array:
     """The numbers that a user's callable returns."""
     try:
-        values = np.asarray(function(*(a.copy() if np.ndim(a) else a for a in args)))
+        given: Any = function(*(a.copy() if np.ndim(a) else a for a in args))
+        values = np.asarray(given)
     except Exception as error:
         raise InputError(f"{key}: the callable raised {error!r}") from error
     if values.dtype.kind not in "biufc":
         raise InputError(f"{key}: the callable must return numbers, not {_checks.shown(values)}")
-    return values
+    # What lies under a mask is no value.
+    return np.where(np.ma.getmaskarray(given), np.nan, values) if np.ma.is_masked(given) else values
 
 
 def real_values(key: str, values: Array, count: int) -> Array:
@@ -269,6 +271,15 @@ def _not_finite(key: str, source: object, lookup: Callable[[str], Any], place: s
     for node in source.walk() if isinstance(source, Node) else ():
         if node.op == "table" and np.isnan(node.evaluate(lookup)).any():
             table, at = node.value, node.args[0].evaluate(lookup).item()
+            if at < table.times[0] and node.args[0].variables == {"t"}:
+                first = np.asarray(node.args[0].evaluate(lambda _: np.zeros(1))).item()
+                if first < table.times[0]:
+                    there = f", where it is read at {first:g}" if first else ""
+                    return InputError(
+                        f"{key}: the table {table.name} is needed from t = 0{there}, but its rows "
+                        f"start at {table.times[0]:g}; add a row for {first:g}, or say with "
+                        "where(...) what holds before them"
+                    )
             return InputError(
                 f"{key}: the table {table.name} is needed at {at:.6g}, beyond its rows, which run "
                 f"from {table.times[0]:g} to {table.times[-1]:g}; add rows or ask for other times"
@@ -294,7 +305,7 @@ def _source(
 ) -> tuple[Any, tuple[float, ...]]:
     if isinstance(value, str):
         return parse(key, value, variables, scope), ()
-    if _checks.is_number(value):
+    if _checks.is_number(value) or _checks.clock_fault(value):
         return constant(_checks.number(key, value)), ()
     if isinstance(value, Switched) and callable(value.function):
         return value.function, tuple(_checks.numbers(f"{key}.times", value.times))

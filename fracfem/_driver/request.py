@@ -60,6 +60,7 @@ def make_settings(solver: Any, accuracy: Any, nodes: Any, projection: Any) -> Se
 
 
 def make_times(times: Any) -> Array:
+    times = _checks.listed(times)
     if isinstance(times, Mapping):
         times = _range(times)
     elif _checks.is_number(times):
@@ -88,9 +89,11 @@ def _range(given: Mapping[str, Any]) -> Array:
 
 
 def make_probes(probes: Any, dimension: int) -> Array:
+    probes = _checks.listed(probes)
     if not _checks.is_list(probes) or not all(map(_checks.is_list, probes)):
         raise InputError("probes: must be a list of points, such as [[0.5, 0.5]]")
     _limits.enforce("probes", len(probes), "probes", "ask for fewer")
+    probes = [_checks.listed(point) for point in probes]
     # Points of a flat mesh may come with their z, if all do.
     size = 3 if len(probes) and all(len(point) == 3 for point in probes) else dimension
     points = np.array([_checks.numbers("probes", point, [size]) for point in probes])
