@@ -13,6 +13,8 @@ _DEFAULTS = {
     "vertices": 1e5,
     "mesh_bytes": 2e9,
     "text_bytes": 1e8,
+    "workbook_bytes": 1e8,  # unpacked
+    "workbook_cells": 5e6,  # with the empty ones between them, which take no room in the file
     "expression_length": 2e4,
     "time_panels": 5e5,
     "tolerance_unknowns": 6e5,

@@ -1,7 +1,10 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import json
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import fracfem
-from fracfem._cli.terminal import INACCURATE, Terminal, blaming, running
+from fracfem._cli.terminal import INACCURATE, Terminal, blaming, printable, running
 from fracfem._errors import InputError
 
 app = typer.Typer(
@@ -48,6 +51,25 @@ def _options(
     pass
 
 
+@contextmanager
+def _telling_of_tables(terminal: Terminal) -> Iterator[None]:
+    """Pass on what the reader of tables logs of the columns that it chose."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            terminal.say(record.getMessage())
+
+    logger, handler = logging.getLogger("fracfem.tables"), Handler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def _prepare(
     terminal: Terminal, file: Path, folder: Path | None
 ) -> tuple["fracfem.Problem", dict[str, Any]]:
@@ -55,7 +77,7 @@ def _prepare(
     from fracfem._files.atomic import check_writable
     from fracfem._parallel import on_root, together
 
-    with together(terminal.comm):
+    with together(terminal.comm), _telling_of_tables(terminal):
         problem, options = fracfem.read_problem(file)
     if folder is not None:
         on_root(terminal.comm, lambda: check_writable(folder))
@@ -175,17 +197,39 @@ def _bounds(given: list[str]) -> dict[str, tuple[float, float]]:
     return bounds
 
 
+def _columns(given: list[str]) -> dict[str, str | None]:
+    columns: dict[str, str | None] = {}
+    for text in given:
+        name, equals, role = (part.strip() for part in text.rpartition("="))
+        if not (equals and name):
+            raise InputError(f'column: write {text!r} as NAME=OUTPUT, such as "Well A=probe1"')
+        if name in columns:
+            raise InputError(f"column: {name!r} is given twice; keep one")
+        columns[name] = role or None
+    return columns
+
+
 @app.command()
 def fit(
     file: File,
     data: Annotated[
-        Path, typer.Argument(metavar="DATA.csv", help="Columns t and total, probe1, flux:NAME, ...")
+        Path,
+        typer.Argument(
+            metavar="DATA.csv", help="CSV or .xlsx, with t and total, probe1, flux:NAME, ..."
+        ),
     ],
     vary: Annotated[
         str, typer.Option(metavar="NAMES", help="What to fit, such as alpha,diffusivity.")
     ],
     bound: Annotated[
         list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="May be repeated.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=OUTPUT",
+            help='What a column holds, as in "Well A=probe1"; NAME= ignores it. May be repeated.',
+        ),
     ] = None,
     as_json: Json = False,
     out: Folder = None,
@@ -194,12 +238,15 @@ def fit(
     with running() as terminal:
         problem, options = _prepare(terminal, file, out)
         with terminal.progress(), blaming(file):
-            result = fracfem.fit(problem, data, vary, bounds=_bounds(bound or []), **options)
+            bounds, columns = _bounds(bound or []), _columns(column or [])
+            result = fracfem.fit(problem, data, vary, bounds=bounds, columns=columns, **options)
         if as_json:
             terminal.json(result.as_dict())
         else:
-            from fracfem._cli.summaries import fit_table
+            from fracfem._cli.summaries import column_lines, fit_table
 
+            for line in column_lines(result):
+                terminal.out.print(printable(line), soft_wrap=True)
             terminal.out.print(fit_table(result))
         if out is not None:
             from fracfem._files.atomic import replacing

@@ -35,6 +35,24 @@ def solution_tables(solution: Solution) -> list[Table | str]:
     return parts
 
 
+def column_lines(result: Fit) -> list[str]:
+    """Which columns of the data were used, and which ignored."""
+    used, ignored = [], []
+    for column in result.columns:
+        name, unit, role = column["name"], column["unit"], column["used_as"]
+        label = f"{name} ({unit})" if unit and unit not in name else name
+        if role is None:
+            ignored.append(label)
+        else:
+            used.append(label if label == role else f"{label} as {role}")
+    lines = ["columns used: " + ", ".join(used)]
+    if ignored:
+        lines.append("columns ignored: " + ", ".join(ignored))
+    if any(column["unit"] and column["used_as"] for column in result.columns):
+        lines.append("units are not converted: the problem must be in the same ones")
+    return lines
+
+
 def fit_table(result: Fit) -> Table:
     names = list(result.parameters)
     headings = ["parameter", "value", "standard error", "95% interval", "correlations"]

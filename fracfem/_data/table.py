@@ -1,11 +1,15 @@
 """A function given by rows, linear between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fracfem import _checks
+from fracfem._data.columns import Column, find
+from fracfem._data.frames import columns_of
+from fracfem._data.tree import SPACE
 from fracfem._errors import InputError
 from fracfem._types import Array
 
@@ -25,11 +29,86 @@ class Table:
         return np.where(inside, np.interp(t, self.times, self.values), np.nan)
 
 
-def make_table(name: str, columns: Any) -> Table:
+def choose_columns(
+    columns: Sequence[Column], column: str | None = None, time: str | None = None
+) -> tuple[Column, Column]:
+    """A table's times and values: those that are named, or else those that the header points to."""
+    values = None if column is None else _only(find("column", column, columns))
+    others = [c for c in columns if c is not values]
+    times = _time(others, values is None) if time is None else _only(find("time", time, others))
+    times.check()
+    if values is None:
+        others = [c for c in others if c is not times]
+        # With nothing to choose from, the one column's own fault says more than a count.
+        numeric = [c for c in others if c.numeric and not c.is_index] or others[:1]
+        if len(numeric) != 1:
+            raise InputError(_too_many(columns, numeric))
+        values = numeric[0]
+    values.check()
+    return times, values
+
+
+def _only(columns: Sequence[Column]) -> Column:
+    if len(columns) > 1:
+        raise InputError(f"has {len(columns)} columns {columns[0].label!r}; rename all but one")
+    return columns[0]
+
+
+def _time(columns: Sequence[Column], with_values: bool) -> Column:
+    """The first column, unless the header gives the time another place."""
+    needed = 2 if with_values else 1
+    if len(columns) < needed:
+        raise InputError("needs a column of times and one of values; add the other")
+    kept = [c for c in columns if (c.numeric or c.stamped) and not c.is_index]
+    if len(kept) < needed:  # the index may be the time, and a column of text has a fault to tell
+        kept = list(columns)
+    # After the first column, T is a temperature.
+    named = [c for c in columns if c.is_time and (c is kept[0] or not c.is_capital_t)]
+    named = [c for c in named if c.numeric] or named
+    if len(named) > 1 and len(kept) > needed:
+        names = " and ".join(repr(c.label) for c in named)
+        raise InputError(f'{names} could each be the time; keep one, or name it with time = "..."')
+    hinted = [c for c in kept if c.hints_at_time]
+    if not named and hinted and kept[0].stem not in SPACE:  # a table may be a profile in space
+        return next((c for c in hinted if c.numeric), hinted[0])
+    return (named or kept)[0]
+
+
+def _too_many(columns: Sequence[Column], candidates: Sequence[Column]) -> str:
+    count = f"has {len(columns)} columns, not the two of time and value"
+    if not any(c.name for c in candidates):
+        return f"{count}; add a header, or with decimal commas separate the columns with semicolons"
+    names = ", ".join(c.label for c in candidates)
+    return (
+        f"{count}; keep one of {names}, or name it in the problem file, as in "
+        f'{{ file = "...", column = "{candidates[0].label}" }}'
+    )
+
+
+def _pair(key: str, given: Any) -> Sequence[Any]:
+    """Times and values, without the rows in which either is masked."""
+    try:
+        if (columns := columns_of(given)) is not None:
+            times, values = choose_columns(columns)
+            kept = ~(times.masked | values.masked)
+            return times.values[kept], values.values[kept]
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    given = _checks.listed(given)
+    if not _checks.is_list(given) or len(given) != 2:
+        raise InputError(
+            f"{key}: must be a pair (times, values), a Series or a frame; transpose any rows"
+        )
+    pair = [_checks.listed(column) for column in given]
+    if all(map(_checks.is_list, pair)) and len(pair[0]) == len(pair[1]):
+        rows = [(t, v) for t, v in zip(*pair) if t is not np.ma.masked and v is not np.ma.masked]
+        return [t for t, _ in rows], [v for _, v in rows]
+    return pair
+
+
+def make_table(name: str, given: Any) -> Table:
     key = f"tables.{name}"
-    if not _checks.is_list(columns) or len(columns) != 2:
-        raise InputError(f"{key}: must be a CSV file or a pair (times, values)")
-    times, values = (_checks.numbers(key, column) for column in columns)
+    times, values = (_checks.numbers(key, column) for column in _pair(key, given))
     if len(times) != len(values) or len(times) < 2:
         raise InputError(f"{key}: needs two or more rows, each with a time and a value")
     # A time that stands twice is a jump.

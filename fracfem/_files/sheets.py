@@ -1,126 +1,94 @@
-"""Reads columns of numbers from CSV files as people and spreadsheets save them."""
+"""Reads columns from CSV files and workbooks, as people and spreadsheets save them."""
 
-import csv
-import io
+import logging
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
-from fracfem._checks import LARGEST, shown
+from fracfem._checks import LARGEST
+from fracfem._data.columns import Column, text_fault
+from fracfem._data.table import choose_columns
 from fracfem._errors import InputError
-from fracfem._text import read_text
+from fracfem._files import workbook
+from fracfem._files.delimited import NUMBER, STARTS_NUMBER, Row, find_delimiter, split_rows
+from fracfem._files.layout import Layout, find_layout
+from fracfem._text import decode, read_bytes
 from fracfem._types import Array
 
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
-_STARTS_NUMBER = re.compile(r"[-+]?[.,]?[0-9]")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
-
-type Row = tuple[int, list[str]]  # with its line number
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_REMARKS = re.compile(r"(note|remark|comment)s?", re.IGNORECASE)
+_USE_SEMICOLONS = "with decimal commas, separate the columns with semicolons"
+_log = logging.getLogger("fracfem.tables")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    header: list[str] | None
-    values: Array  # [row, column], NaN where missing
-    lines: list[int]
+    columns: list[Column]
+    lines: list[int]  # of the rows
+
+    @property
+    def values(self) -> Array:
+        """As [row, column], with NaN where there is no number."""
+        return np.column_stack([column.values for column in self.columns])
 
 
 def read_sheet(path: Path) -> Sheet:
+    """The file's contents, not its name, tell a workbook from text."""
     try:
-        return parse_sheet(read_text(path))
+        data = read_bytes(path, "text_bytes")
+        if data.startswith((workbook.ZIP, workbook.OLD_OFFICE)):
+            return _sheet(workbook.read_workbook(data), delimiter="")
+        return parse_sheet(decode(data))
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
 def parse_sheet(text: str) -> Sheet:
     text = text.replace("\u2212", "-")
-    delimiter = _delimiter(text)
-    rows = _rows(text, delimiter)
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if start is None:
-        raise InputError("has no rows of numbers; it needs two or more columns of them")
-    if start and any(map(_NUMBER.fullmatch, rows[start - 1][1][1:])):
-        start -= 1  # no header holds a number, so this is a row with a slip in it
-    # The header is the last line above the numbers, unless one with a column t is above its units.
-    above = [cells for _, cells in rows[max(0, start - 2) : start] if sum(map(bool, cells)) > 1]
-    header = next(
-        (cells for cells in above if {"t", "T"} & set(cells)), above[-1] if above else None
-    )
-    body = rows[start:]
-    for line, cells in rows[:start]:
-        if _NUMBER.fullmatch(cells[0]):
-            raise InputError(f"line {line}: has a time but no value; fix or remove the row")
-    width = max(len(cells) for _, cells in body)
-    if header and any(any(cells[len(header) :]) for _, cells in body):
-        line = next(line for line, cells in body if any(cells[len(header) :]))
-        raise InputError(
-            f"line {line}: has more cells than the header; with decimal commas, separate the "
-            "columns with semicolons"
-        )
-    width = max(width, len(header or ()))
-    _check_decimal_marks(body, delimiter)
-    values = np.array(
-        [
-            [_number(line, c) for c in cells] + [np.nan] * (width - len(cells))
-            for line, cells in body
-        ]
-    )
-    names = (header or []) + [""] * (width - len(header or ()))
-    kept = [i for i in range(width) if names[i] or not np.isnan(values[:, i]).all()]
-    return Sheet(header and [names[i] for i in kept], values[:, kept], [line for line, _ in body])
+    delimiter = find_delimiter(text)
+    return _sheet(split_rows(text, delimiter), delimiter)
 
 
-def _delimiter(text: str) -> str:
-    lines = [line.strip(" ") for line in text.split("\n")]
-    numeric = [line for line in lines if _STARTS_NUMBER.match(line.lstrip(" \t;,|\"'"))]
-    for delimiter in ";\t|,":
-        if 2 * sum(delimiter in line.strip("\t") for line in numeric) > len(numeric):
-            # "0,5 1,5" has decimal commas between blanks, but "0.5, 1.5" has commas between cells.
-            blanks = delimiter == "," and all(
-                re.search(r"[0-9] +[-+0-9]", line) for line in numeric
-            )
-            return " " if blanks else delimiter
-    return " "
+def _sheet(rows: list[Row], delimiter: str) -> Sheet:
+    layout = find_layout(rows)
+    if delimiter:
+        _check_split_numbers(layout, delimiter)
+    _check_decimal_marks(layout.body, delimiter)
+    lines = [row.line for row in layout.body]
+    cells = zip_longest(layout.header, layout.units, *(r.cells for r in layout.body), fillvalue="")
+    columns: list[Column] = []
+    for position, (name, unit, *own) in enumerate(cells, 1):
+        # Under a header, a first column without a name is an index.
+        index = layout.header and not name and not columns
+        column = _column(name, 0 if index else position, unit, own, lines)
+        if name or column.numeric or column.fault:
+            columns.append(column)
+    return Sheet(columns, lines)
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
-    rows = []
-    try:
-        for cells in reader:
-            cells = [cell.strip().strip("'").strip() for cell in cells]
-            if any(cells) and not _is_comment(cells):
-                rows.append((reader.line_num, cells))
-    except csv.Error as error:
-        raise InputError(
-            f"line {reader.line_num}: is not CSV ({error}); check its quotes"
-        ) from None
-    return rows
-
-
-def _is_comment(cells: list[str]) -> bool:
-    """A spreadsheet's #VALUE! or ##### in the place of a time is no comment."""
-    fault = re.fullmatch(r"#+|#[^\sa-z0-9][^\sa-z]*", cells[0]) and any(
-        map(_NUMBER.fullmatch, cells)
-    )
-    return cells[0].startswith("#") and not fault
-
-
-def _is_data(cells: list[str]) -> bool:
-    """A row that starts with a number is data, so that a slip in it is reported, not skipped."""
-    filled = [cell for cell in cells if cell]
-    return len(cells) > 1 and (
-        bool(_NUMBER.fullmatch(filled[0])) or any(_NUMBER.fullmatch(cell) for cell in filled[1:])
-        and not filled[0].endswith((":", "=")) and bool(_STARTS_NUMBER.match(filled[0]))
-    )  # fmt: skip
+def _check_split_numbers(layout: Layout, delimiter: str) -> None:
+    """Refuse the signs that a decimal comma or a thousands separator has split a number."""
+    header, body = layout.header, layout.body
+    for row in body if header else ():
+        if any(map(STARTS_NUMBER.match, row.cells[len(header) :])):
+            cause, stamped = text_fault(row.cells[0])
+            cause = cause if stamped else f"has more cells than the header; {_USE_SEMICOLONS}"
+            raise InputError(f"line {row.line}: {cause}")
+    if delimiter != "," or any("." in cell for row in body for cell in row.cells):
+        return
+    for row in body:
+        for name, cell in zip(header, row.cells):
+            if cell.isdigit() and _REMARKS.fullmatch(name):
+                raise InputError(f"line {row.line}: has a number under {name}; {_USE_SEMICOLONS}")
 
 
 def _check_decimal_marks(body: list[Row], delimiter: str) -> None:
     """Refuse marks that could separate thousands just as well as decimals."""
-    numbers = [(line, cell) for line, cells in body for cell in cells if _NUMBER.fullmatch(cell)]
+    numbers = [(row.line, cell) for row in body for cell in row.cells if NUMBER.fullmatch(cell)]
     points, commas = ([(line, c) for line, c in numbers if mark in c] for mark in ".,")
     if points and commas:
         line, cell = min(points, commas, key=len)[0]
@@ -137,33 +105,53 @@ def _check_decimal_marks(body: list[Row], delimiter: str) -> None:
         )
 
 
-def _number(line: int, cell: str) -> float:
-    if cell.lower() in _MISSING:
-        return np.nan
-    if _NUMBER.fullmatch(cell):
-        value = float(cell.lower().replace(",", ".").replace("d", "e"))
-        if abs(value) < LARGEST:
-            return value
-    raise InputError(
-        f"line {line}: {shown(cell)} is not a plain number; remove units and thousands separators"
-    )
+def _column(name: str, position: int, unit: str, cells: list[str], lines: list[int]) -> Column:
+    values = np.full(len(cells), np.nan)
+    fault, stamped = None, False
+    for row, cell in enumerate(cells):
+        if NUMBER.fullmatch(cell):
+            value = float(cell.lower().replace(",", ".").replace("d", "e"))
+            if abs(value) < LARGEST:
+                values[row] = value
+                continue
+        if fault is None and cell.lower() not in _MISSING:
+            cause, stamped = text_fault(cell)
+            if cell == workbook.UNCALCULATED:
+                cause = (
+                    "a formula has no saved value, and formulas are not evaluated here; "
+                    "recalculate and save the workbook in a spreadsheet program, or paste values"
+                )
+            fault = f"line {lines[row]}: {cause}"
+    return Column(name, position, values, fault, stamped, unit)
 
 
-def read_columns(path: Path) -> tuple[Array, Array]:
-    """The two columns of a table in time."""
+def read_columns(
+    path: Path, column: str | None = None, time: str | None = None
+) -> tuple[Array, Array]:
+    """The times and the values of a table. `column` and `time` name them among more."""
     sheet = read_sheet(path)
-    if sheet.values.shape[1] != 2:
-        raise InputError(
-            f"{path.name}: has {sheet.values.shape[1]} columns, not the two of time and value; "
-            "with decimal commas, separate the columns with semicolons"
-        )
-    gaps = np.isnan(sheet.values).any(axis=1)
-    if gaps.any():
-        raise InputError(
-            f"{path.name}: line {sheet.lines[gaps.argmax()]}: a number is missing; add it"
-        )
-    is_time = [name.lower() in ("t", "time") for name in sheet.header or ()]
-    # Time comes first, unless only the second column is named so. There, T is a temperature.
-    swapped = is_time == [False, True] and sheet.header is not None and sheet.header[1] != "T"
-    first, second = sheet.values.T
-    return (second, first) if swapped else (first, second)
+    try:
+        times, values = choose_columns(sheet.columns, column, time)
+        gaps = np.isnan(times.values) | np.isnan(values.values)
+        if gaps.any():
+            raise InputError(f"line {sheet.lines[gaps.argmax()]}: a number is missing; add it")
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    _report(path, sheet, times, values)
+    return times.values, values.values
+
+
+def _report(path: Path, sheet: Sheet, times: Column, values: Column) -> None:
+    """Say how the table was read, unless it is just times and then values, without units."""
+    has_units = times.unit or values.unit
+    if sheet.columns == [times, values] and not has_units:
+        return
+    first, second = (
+        f"{c.label} ({c.unit_below})" if c.unit_below else c.label for c in (times, values)
+    )
+    parts = [f"{first} is the time and {second} the value"]
+    if ignored := [c.label for c in sheet.columns if c not in (times, values)]:
+        parts.append("ignored: " + ", ".join(ignored))
+    if has_units:
+        parts.append("units are not converted")
+    _log.info("%s: %s", path.name, "; ".join(parts))

@@ -17,7 +17,7 @@ from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import ACCURACY, Options, Settings
 from fracfem._driver.run import solution_of
 from fracfem._errors import AccuracyWarning, InputError
-from fracfem._fit.forward import Forward
+from fracfem._fit.forward import Forward, output_names
 from fracfem._fit.measurements import MeasuredData, Measurements, read_measurements
 from fracfem._fit.report import fit_of, moved_by_mesh
 from fracfem._fit.result import Fit
@@ -48,6 +48,7 @@ def fit(
     vary: Sequence[str] | str,
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    columns: Mapping[str, str | None] | None = None,
     probes: ProbePoints = (),
     tolerance: float | None = None,
     **options: Unpack[FitOptions],
@@ -56,11 +57,14 @@ def fit(
 
     Args:
         problem: Gives the starting values.
-        data: A CSV file or a mapping, with `t` and any of `total`, `probe1`, ..., `flux:NAME`,
-            and optionally `weight` or `sigma:COLUMN`. NaN is a missing value.
+        data: A CSV or .xlsx file, a mapping, a data frame or a structured array, with `t` and any
+            of `total`, `probe1`, ..., `flux:NAME`, and optionally `weight` or `sigma:COLUMN`.
+            NaN and masked values are missing. Columns of one name are replicates.
         vary: Any of `alpha`, `diffusivity`, `reaction`, `tempering`, the terms' `weight1`,
             `alpha1`, ..., and the names in `parameters`.
         bounds: The lowest and highest value, by name.
+        columns: What the data's own names stand for, as in {"Well A": "probe1", "Day": "t"}.
+            None ignores a column.
         probes: The points of the columns `probe1`, `probe2`, ...
         tolerance: As for `solve`.
         **options: Those of `Model`. `times` and `exact` are not used.
@@ -79,9 +83,10 @@ def fit(
     options.pop("exact", None)
     comm = meshing.communicator(problem, options.get("comm"))
     unknowns = choose_unknowns(problem, vary, bounds)
-    count = len(probes) if _checks.is_list(probes) else 0
+    count = len(_checks.listed(probes)) if _checks.is_list(probes) else 0
     sides = [condition.name for condition in problem._equation.conditions]
-    measured = from_root(comm, lambda: read_measurements(data, count, sides))
+    outputs = output_names(count, sides)
+    measured = from_root(comm, lambda: read_measurements(data, outputs, columns))
     if np.count_nonzero(measured.weights) < len(unknowns):
         raise InputError("data: has fewer measurements than there are parameters; vary fewer")
     task = _Task(problem, unknowns, measured, probes, comm)

@@ -1,6 +1,6 @@
 """Predictions for any values of the unknowns, redoing as little as each change allows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -68,6 +68,11 @@ class Forward:
             rough=_ROUGH if rough and self.reusable else None,
         )
         return Run(self._evolution, self._data.times, self._points, self._observe, result)
+
+
+def output_names(probes: int, sides: Sequence[str]) -> list[str]:
+    """What data may measure, in the order in which `predicted` stacks it."""
+    return ["total", *(f"probe{i + 1}" for i in range(probes)), *(f"flux:{s}" for s in sides)]
 
 
 def predicted(run: Run, data: Measurements) -> Array:

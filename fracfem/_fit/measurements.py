@@ -1,7 +1,6 @@
-"""Measurements, from a CSV file or from arrays, checked against what the problem can give."""
+"""Measurements, from a file or from arrays, checked against what the problem can give."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,81 +8,120 @@ from pathlib import Path
 import numpy as np
 
 from fracfem import _checks
+from fracfem._data.columns import Column
+from fracfem._data.frames import columns_of
 from fracfem._driver.request import make_times
 from fracfem._errors import InputError
 from fracfem._files.sheets import read_sheet
-from fracfem._types import Array, Numbers, PathLike
+from fracfem._fit.roles import ColumnUse, Roles, assign_roles, describe
+from fracfem._types import Array, Frame, Numbers, PathLike, SupportsArray
 
-type MeasuredData = PathLike | Mapping[str, Numbers]  # a CSV file, or its columns by name
+# A CSV or .xlsx file, or columns by name: a mapping, a frame, a Series or a structured array.
+type MeasuredData = PathLike | Mapping[str, Numbers] | Frame | SupportsArray
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """Arrays are [time, column]. A missing value is NaN and has the weight 0."""
+    """Arrays are [time, output]. A missing value is NaN and has the weight 0.
+
+    Replicates stand below each other, so their times repeat.
+    """
 
     times: Array
     names: list[str]
-    outputs: list[int]  # each column's place among the total, the probes and the fluxes
+    outputs: list[int]  # each name's place among all the outputs
     values: Array
     weights: Array  # multiply the residuals
-    scaled: bool  # whether the weights make the columns comparable
+    scaled: bool  # whether the weights make the outputs comparable
+    columns: tuple[ColumnUse, ...]
 
 
-def read_measurements(data: MeasuredData, probes: int, sides: Sequence[str]) -> Measurements:
+def read_measurements(
+    data: MeasuredData, outputs: Sequence[str], mapping: Mapping[str, str | None] | None = None
+) -> Measurements:
+    """`outputs` are the names that data may measure; `mapping` leads the user's own to them."""
+    mapping = {} if mapping is None else mapping
     if not isinstance(data, str | os.PathLike):
-        return _measurements(list(_checks.mapping("data", data).items()), probes, sides)
-    sheet = read_sheet(Path(data))
+        if (columns := columns_of(data)) is None:
+            raise InputError(
+                "data: must be a file, or a table of names and values such as a dict or a data "
+                f"frame, not {_checks.shown(data)}"
+            )
+        return _measurements(assign_roles(columns, outputs, mapping), outputs)
+    columns = read_sheet(Path(data)).columns
     try:
-        if sheet.header is None:
+        if not mapping and not any(column.name for column in columns):
             raise InputError("needs a header that names its columns, such as t,total")
-        return _measurements(list(zip(sheet.header, sheet.values.T)), probes, sides)
+        return _measurements(assign_roles(columns, outputs, mapping), outputs)
     except InputError as error:
         raise InputError(f"{Path(data).name}: {error}") from None
 
 
-def _columns(given: list[tuple[str, Numbers]], known: Sequence[str]) -> Mapping[str, Array]:
-    columns = {}
-    for written, values in given:
-        tidy = re.sub(r"\s*:\s*", ":", re.sub(r"(?i)probe\s+(?=\d)", "probe", str(written)))
-        if re.fullmatch(r"(?i)(sigma:)?probe\d+", tidy) and tidy.lower() not in known:
-            raise InputError(f"{tidy}: the problem has no such probe; add its point to probes")
-        name = _checks.choice("header", tidy, known, "column")
-        if name in columns:
-            raise InputError(f"{name}: the column is given twice; keep one")
-        try:
-            columns[name] = np.array(values, float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name}: must be a list of numbers") from None
-    if "t" not in columns:
-        raise InputError("t: the column of times is missing; add it")
-    for name, values in columns.items():
-        if values.ndim != 1 or values.shape != columns["t"].shape or np.isinf(values).any():
-            raise InputError(f"{name}: must have one finite or missing value for each time")
-    return columns
+def _by_role(roles: Roles) -> dict[str, list[Column]]:
+    """The columns that are used, once they are checked."""
+    used: dict[str, list[Column]] = {"t": []}
+    for column, role in roles.items():
+        if role is not None:
+            used.setdefault(role, []).append(column)
+    for columns in used.values():
+        for column in columns:
+            column.check()
+            if column.values.shape != used["t"][0].values.shape or np.isinf(column.values).any():
+                raise InputError(
+                    f"{column.label}: must have one finite or missing value for each time"
+                )
+    return used
 
 
-def _measurements(
-    given: list[tuple[str, Numbers]], probes: int, sides: Sequence[str]
-) -> Measurements:
-    outputs = ["total", *(f"probe{i + 1}" for i in range(probes)), *(f"flux:{s}" for s in sides)]
-    columns = _columns(given, ["t", "weight", *outputs, *(f"sigma:{name}" for name in outputs)])
-    names = [name for name in columns if name in outputs and not np.isnan(columns[name]).all()]
+def _stacked(used: Mapping[str, list[Column]], role: str, count: int, blocks: int) -> Array:
+    """`count` replicates below each other, and NaN up to `blocks`. One column may serve all."""
+    given = [column.values for column in used[role]]
+    if len(given) not in (1, count):
+        raise InputError(
+            f"{role}: has {len(given)} columns where there are {count} of measurements; give one, "
+            "or one for each"
+        )
+    given *= count // len(given)
+    return np.concatenate(given + [np.full(len(given[0]), np.nan)] * (blocks - count))
+
+
+def _measurements(roles: Roles, outputs: Sequence[str]) -> Measurements:
+    used = _by_role(roles)
+    names = [name for name in used if name in outputs and any(c.numeric for c in used[name])]
     if not names:
-        raise InputError("has no measurements; add a column total, probe1, ... or flux:NAME")
-    values = np.column_stack([columns[name] for name in names])
+        spare = next((c.label for c in reversed(roles) if not roles[c] and c.numeric), "NAME")
+        raise InputError(
+            "has no measurements; add a column total, probe1, ... or flux:NAME, or name one with "
+            f"--column \"{spare}=total\" (in Python, columns={{{spare!r}: 'total'}})"
+        )
+    counts = {name: len(used[name]) for name in names}
+    blocks = max(counts.values())
+    values = np.column_stack([_stacked(used, n, counts[n], blocks) for n in names])
     present = ~np.isnan(values)
-    sigmas = [columns[f"sigma:{name}"] for name in names if f"sigma:{name}" in columns]
+    sigmas = [
+        _stacked(used, f"sigma:{n}", counts[n], blocks) for n in names if f"sigma:{n}" in used
+    ]
     if len(sigmas) not in (0, len(names)):
         raise InputError("sigma: give it for every measured column or for none")
     sigma = np.column_stack(sigmas) if sigmas else np.ones(values.shape)
-    weight = np.broadcast_to(columns.get("weight", np.ones(len(values)))[:, None], values.shape)
+    by_row = _stacked(used, "weight", blocks, blocks) if "weight" in used else np.ones(len(values))
+    weight = np.broadcast_to(by_row[:, None], values.shape)
     if not (np.all(sigma[present] > 0) and np.all(weight[present] >= 0)):
         raise InputError("weight: each measured value needs a weight >= 0 and a sigma > 0")
     weights = np.zeros(values.shape)
     weights[present] = np.sqrt(weight[present]) / sigma[present]
-    rows = present.any(axis=1)
-    if np.isnan(columns["t"][rows]).any():
+    times = _stacked(used, "t", blocks, blocks)
+    masked = np.resize(used["t"][0].masked, len(times))  # a masked time takes its row with it
+    rows = present.any(axis=1) & ~masked
+    if np.isnan(times[rows]).any():
         raise InputError("t: a measurement has no time; add it or remove the row")
-    places = [outputs.index(name) for name in names]
-    times = make_times(columns["t"][rows])
-    return Measurements(times, names, places, values[rows], weights[rows], bool(sigmas))
+    counted = {"t", "weight", *names, *(f"sigma:{name}" for name in names)}
+    return Measurements(
+        make_times(times[rows]),
+        names,
+        [outputs.index(name) for name in names],
+        values[rows],
+        weights[rows],
+        bool(sigmas),
+        describe({c: role if role in counted and c.numeric else None for c, role in roles.items()}),
+    )

@@ -73,5 +73,6 @@ def fit_of(best: Optimum, data: Measurements, solution: Solution, about_mesh: li
         converged=best.converged,
         warnings=(*messages, *about_mesh, *solution.warnings),
         solution=solution,
+        columns=data.columns,
         _fitted=dict(zip(data.names, fitted.T)),
     )

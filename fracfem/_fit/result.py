@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from fracfem._files.charts import plot_fit
+from fracfem._fit.roles import ColumnUse
 from fracfem._results import plain
 from fracfem._solution import Solution
 from fracfem._types import Array, Json, PathLike, RealArray
@@ -32,11 +34,13 @@ class Fit:
         intervals: The 95% confidence intervals.
         correlations: The correlation matrix, in the order of `parameters`.
         rms: The root mean square of the residuals.
-        residuals: For each column, measured minus fitted values at `solution.times`; NaN where
-            nothing was measured.
+        residuals: For each output, measured minus fitted values at `solution.times`; NaN where
+            nothing was measured. Replicates follow each other, so their times repeat.
         converged: Whether the search ended at a minimum.
         warnings: The text of each `AccuracyWarning`.
         solution: The solution with the fitted values.
+        columns: For each column of the data, its "name", its "unit" and what it was "used_as",
+            which is None if it was ignored.
 
     Example:
         >>> inflow = {"default": ff.Neumann("q")}
@@ -55,6 +59,7 @@ class Fit:
     converged: bool
     warnings: tuple[str, ...]
     solution: Solution = field(repr=False)
+    columns: tuple[ColumnUse, ...] = field(default=(), repr=False)
     _fitted: Mapping[str, RealArray] = field(repr=False)
 
     def as_dict(self) -> dict[str, Json]:
@@ -79,6 +84,7 @@ class Fit:
             "times": self.solution.times.tolist(),
             "converged": self.converged,
             "warnings": list(self.warnings),
+            "columns": [cast(Json, dict(column)) for column in self.columns],
         }
 
     def plot(self, path: PathLike) -> None:

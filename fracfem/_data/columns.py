@@ -1,0 +1,108 @@
+"""A named column of a user's table, whether it came from a file or from Python."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracfem import _checks
+from fracfem._data import headings
+from fracfem._errors import InputError
+from fracfem._types import Array
+
+# Dates and clock times, such as 2024-03-01T08:00, 1.3.2024, 08:00:30 or 1 Mar 2024.
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+STAMP = re.compile(
+    r"(?<![\d.,])(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.])\d\d?\1\d{2,4})(?!\d)"
+    rf"|(?<!\d)\d+:\d\d(?::\d\d)?|\b\d\d?[- ]{_MONTH}\b|\b{_MONTH}[- ]\d",
+    re.IGNORECASE,
+)
+_INDEX = re.compile(r"unnamed: 0(\.\d+)?|index|level_0|row|\.\.\.1|#|n[or]\.?|id", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A cell that is no number is a fault only once its column is used."""
+
+    name: str  # as written, perhaps with a unit; empty if there is none
+    position: int  # from 1; 0 for a frame's index
+    values: Array  # NaN where there is no number
+    fault: str | None = None  # about the first cell that is neither a number nor missing
+    stamped: bool = False  # whether that cell is a date, a clock time or a duration
+    unit_below: str = ""  # from a row of units
+    masked: Array | np.bool = np.False_
+
+    @property
+    def label(self) -> str:
+        return self.name or (f"column {self.position}" if self.position else "index")
+
+    @property
+    def stem(self) -> str:
+        return headings.split_unit(self.name)[0]
+
+    @property
+    def unit(self) -> str:
+        return headings.split_unit(self.name)[1] or self.unit_below
+
+    @property
+    def numeric(self) -> bool:
+        return not np.isnan(self.values).all()
+
+    @property
+    def is_time(self) -> bool:
+        return headings.is_time(self.name, self.unit_below)
+
+    @property
+    def is_capital_t(self) -> bool:
+        """Whether this is a T without a unit, which may be a time or a temperature."""
+        return self.stem == "T" and not self.unit
+
+    @property
+    def hints_at_time(self) -> bool:
+        return headings.hints_at_time(self.name, self.unit_below)
+
+    @property
+    def is_index(self) -> bool:
+        """Whether this labels the rows, as pandas and R do."""
+        if self.name == "X":  # R's name for an index that it has read back
+            return self.position == 1 and self.counts_rows
+        return bool(_INDEX.fullmatch(self.name)) if self.name else self.position == 0
+
+    @property
+    def counts_rows(self) -> bool:
+        rows = np.arange(len(self.values))
+        return np.array_equal(self.values, rows) or np.array_equal(self.values, rows + 1)
+
+    def check(self) -> None:
+        if self.fault:
+            raise InputError(self.fault)
+
+
+def text_fault(cell: str) -> tuple[str, bool]:
+    """What is wrong with text in the place of a number, and whether it is a time stamp."""
+    if STAMP.search(cell):
+        return f"{_checks.shown(cell)} is a date or a clock time; {_checks.GIVE_ELAPSED}", True
+    fix = "remove units and thousands separators"
+    return f"{_checks.shown(cell)} is not a plain number; {fix}", False
+
+
+def find(key: str, name: object, columns: Sequence[Column]) -> list[Column]:
+    """The columns that a user means by `name`, which may leave out the unit."""
+
+    def loose(text: str) -> str:
+        return " ".join(text.casefold().split())
+
+    written = str(name)
+    found = (
+        [c for c in columns if c.label == written]
+        or [c for c in columns if loose(c.label) == loose(written)]
+        or [c for c in columns if c.name and loose(c.stem) == loose(written)]
+    )
+    labels = list(dict.fromkeys(c.label for c in found or columns))
+    if not found:
+        hint = _checks.suggestion(written, labels)
+        raise InputError(f"{key}: there is no column {_checks.shown(name)}; {hint}")
+    if len(labels) > 1:
+        raise InputError(f"{key}: {written!r} could be {' or '.join(labels)}; write it in full")
+    return found
