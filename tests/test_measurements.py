@@ -178,6 +178,8 @@ def test_fuzzed_files_are_read_or_refused(tmp_path_factory, parts):
         ("Menge;Dauer\nl/s;h", "{1};{0}", {}),
         ("# rate time_s", "{1} {0}", {}),
         ("day,T (K)", "{0},{1}", {}),
+        ("# over time", "{0},{1}", {}),
+        ("# in days", "{0} {1}", {}),
         ("step,T", "{0},{1}", {}),
         ("x,age (yr)", "{0},{1}", {}),
         (",t,q,note", "{2},{0},{1},ok", {}),
@@ -197,6 +199,15 @@ def test_tables_tell_or_ask_which_columns(folder, caplog):
     with caplog.at_level(logging.INFO, "fracfem.tables"):
         read_columns(path, "q")
     assert "t is the time and q (l/s) the value; ignored: head" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("t,q,head\n0,4 kg,1\n1,5 kg,2\n", "3 columns"), ("0 min,4,1\n1 min,5,2\n", "'0 min'")],
+)
+def test_a_table_never_falls_back_on_the_next_column(folder, text, cause):
+    with pytest.raises(ff.InputError, match=cause):
+        read_columns(saved(folder, text))
 
 
 def test_a_table_that_starts_late_is_needed_from_zero():
@@ -307,6 +318,8 @@ def test_gaps_and_row_labels_in_frames():
     assert make_table("q", tuple(GAP.values())).values.tolist() == TOTAL
     with pytest.raises(ff.InputError, match="times is missing"):
         read_measurements(FRAME[["total"]], OUTPUTS)
+    with pytest.raises(ff.InputError, match="a value for each time"):
+        make_table("q", {"t": T, "q": [1, 2]})
     with pytest.raises(ff.InputError, match="another order"):
         read_measurements({"t": FRAME["t"], "total": FRAME["total"].sort_values()}, OUTPUTS)
 
@@ -362,12 +375,12 @@ def test_the_command_fits_mapped_replicates_and_says_so(folder, monkeypatch):
     """)
     data = saved(folder, "Day,Jar A (l),Jar B (l),note\n1,5.5,6.5,\n2,11,13,ok\n")
     mapping = ["--column", "Day=t", "--column", "Jar A=total", "--column", "Jar B (l)=total"]
-    arguments = ["fit", folder / "p.toml", data, "--vary", "k", *mapping, "--out", folder]
+    arguments = ["fit", folder / "p.toml", data, "--vary", "k", *mapping]
     done = CliRunner().invoke(app, list(map(str, arguments)))
     assert done.exit_code == 0, done.output
     assert "Day as t, Jar A (l) as total" in done.output and "ignored: note" in done.output
     assert "q.csv: Time (d) is the time" in done.output
-    result = json.loads((folder / "fit.json").read_text())
+    result = json.loads(CliRunner().invoke(app, [*map(str, arguments), "--json"]).stdout)
     assert result["parameters"]["k"] == pytest.approx(3, rel=1e-6)
     assert result["residuals"]["total"] == pytest.approx([-0.5, -1, 0.5, 1], abs=1e-5)
     assert result["columns"][1] == {"name": "Jar A (l)", "unit": "l", "used_as": "total"}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -18,7 +19,16 @@ STAMP = re.compile(
     rf"|(?<!\d)\d+:\d\d(?::\d\d)?|\b\d\d?[- ]{_MONTH}\b|\b{_MONTH}[- ]\d",
     re.IGNORECASE,
 )
+REMARKS = re.compile(r"(note|remark|comment)s?", re.IGNORECASE)
 _INDEX = re.compile(r"unnamed: 0(\.\d+)?|index|level_0|row|\.\.\.1|#|n[or]\.?|id", re.IGNORECASE)
+
+
+class Kind(Enum):
+    """What a cell holds in the place of a number."""
+
+    TEXT = auto()
+    CLOCK = auto()  # a date, a clock time or a duration
+    GARBLED = auto()  # was meant as a number, as "4 kg" or a formula was
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +39,7 @@ class Column:
     position: int  # from 1; 0 for a frame's index
     values: Array  # NaN where there is no number
     fault: str | None = None  # about the first cell that is neither a number nor missing
-    stamped: bool = False  # whether that cell is a date, a clock time or a duration
+    kind: Kind = Kind.TEXT  # of that cell
     unit_below: str = ""  # from a row of units
     masked: Array | np.bool = np.False_
 
@@ -48,6 +58,14 @@ class Column:
     @property
     def numeric(self) -> bool:
         return not np.isnan(self.values).all()
+
+    @property
+    def stamped(self) -> bool:
+        return self.kind is Kind.CLOCK
+
+    @property
+    def meant_as_numbers(self) -> bool:
+        return self.numeric or (self.kind is Kind.GARBLED and not REMARKS.fullmatch(self.name))
 
     @property
     def is_time(self) -> bool:
@@ -79,12 +97,18 @@ class Column:
             raise InputError(self.fault)
 
 
-def text_fault(cell: str) -> tuple[str, bool]:
-    """What is wrong with text in the place of a number, and whether it is a time stamp."""
+def text_fault(cell: str) -> tuple[str, Kind]:
+    """What is wrong with text in the place of a number, and what it is instead."""
     if STAMP.search(cell):
-        return f"{_checks.shown(cell)} is a date or a clock time; {_checks.GIVE_ELAPSED}", True
-    fix = "remove units and thousands separators"
-    return f"{_checks.shown(cell)} is not a plain number; {fix}", False
+        return (
+            f"{_checks.shown(cell)} is a date or a clock time; {_checks.GIVE_ELAPSED}",
+            Kind.CLOCK,
+        )
+    if re.fullmatch(r"#+|#[A-Z/0]+[!?]", cell):
+        return f"{cell!r} is a spreadsheet's error; fix the cell or empty it", Kind.GARBLED
+    kind = Kind.GARBLED if re.match(r"[-+<>(~=]? ?[.,]?\d", cell) else Kind.TEXT
+    fix = "write it as in -1234.5, without remarks, units or thousands separators"
+    return f"{_checks.shown(cell)} is not a plain number; {fix}", kind
 
 
 def find(key: str, name: object, columns: Sequence[Column]) -> list[Column]:

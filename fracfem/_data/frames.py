@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fracfem import _checks
-from fracfem._data.columns import Column, text_fault
+from fracfem._data.columns import Column, Kind, text_fault
 from fracfem._errors import InputError
 
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType")  # the last two are pandas'
@@ -79,10 +79,10 @@ def _column(heading: object, position: int, given: Any) -> Column:
     label = Column(name, position, np.empty(0)).label
     cells = _checks.listed(given)
     if not _checks.is_list(cells):
-        value = np.array([cells if _checks.is_number(cells) else np.nan], float)
+        value = np.array([_number(cells)], float)  # None becomes NaN
         return Column(name, position, value, f"{label}: must be a list of numbers")
     values, masked = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
-    fault, stamped = None, False
+    fault, kind = None, Kind.TEXT
     for row, cell in enumerate(cells):
         masked[row] = cell is np.ma.masked
         if masked[row] or type(cell).__name__ in _MISSING_TYPES:
@@ -90,9 +90,9 @@ def _column(heading: object, position: int, given: Any) -> Column:
         if (number := _number(cell)) is not None:
             values[row] = number
         elif fault is None:
-            cause, stamped = _fault(cell)
+            cause, kind = _fault(cell)
             fault = f"{label}: {cause}"
-    return Column(name, position, values, fault, stamped, unit, masked)
+    return Column(name, position, values, fault, kind, unit, masked)
 
 
 def _number(cell: Any) -> float | None:
@@ -107,9 +107,9 @@ def _number(cell: Any) -> float | None:
         return None
 
 
-def _fault(cell: object) -> tuple[str, bool]:
+def _fault(cell: object) -> tuple[str, Kind]:
     if isinstance(cell, str):
         return text_fault(cell)
     if clock := _checks.clock_fault(cell):
-        return f"{_checks.shown(cell)} {clock}", True
-    return f"must be a list of numbers, but holds {_checks.shown(cell)}", False
+        return f"{_checks.shown(cell)} {clock}", Kind.CLOCK
+    return f"must be a list of numbers, but holds {_checks.shown(cell)}", Kind.GARBLED

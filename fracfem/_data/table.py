@@ -40,7 +40,7 @@ def choose_columns(
     if values is None:
         others = [c for c in others if c is not times]
         # With nothing to choose from, the one column's own fault says more than a count.
-        numeric = [c for c in others if c.numeric and not c.is_index] or others[:1]
+        numeric = [c for c in others if c.meant_as_numbers and not c.is_index] or others[:1]
         if len(numeric) != 1:
             raise InputError(_too_many(columns, numeric))
         values = numeric[0]
@@ -59,7 +59,7 @@ def _time(columns: Sequence[Column], with_values: bool) -> Column:
     needed = 2 if with_values else 1
     if len(columns) < needed:
         raise InputError("needs a column of times and one of values; add the other")
-    kept = [c for c in columns if (c.numeric or c.stamped) and not c.is_index]
+    kept = [c for c in columns if (c.meant_as_numbers or c.stamped) and not c.is_index]
     if len(kept) < needed:  # the index may be the time, and a column of text has a fault to tell
         kept = list(columns)
     # After the first column, T is a temperature.
@@ -90,6 +90,8 @@ def _pair(key: str, given: Any) -> Sequence[Any]:
     try:
         if (columns := columns_of(given)) is not None:
             times, values = choose_columns(columns)
+            if len(times.values) != len(values.values):
+                raise InputError("needs a value for each time")
             kept = ~(times.masked | values.masked)
             return times.values[kept], values.values[kept]
     except InputError as error:

@@ -6,6 +6,9 @@ from fracfem._data.headings import bare_unit, is_time, is_time_unit
 from fracfem._errors import InputError
 from fracfem._files.delimited import NUMBER, STARTS_NUMBER, Row
 
+# A comment such as "# in days" or "# over time" is no header.
+_PROSE = {"in", "per", "over", "vs", "vs.", "versus", "against", "with", "of", "by", "the"}
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -94,7 +97,7 @@ def _fitted(comment: Row, width: int) -> list[str] | None:
     """A comment's cells, if it has one for each column."""
     for cells in (comment.cells, comment.cells[0].split() if len(comment.cells) == 1 else []):
         cells = cells[1:] if len(cells) > width and not cells[0] else cells
-        if len(cells) == width and not _numbers(cells):
+        if len(cells) == width and not _numbers(cells) and cells[0].lower() not in _PROSE:
             return cells
     return None
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fracfem._checks import LARGEST
-from fracfem._data.columns import Column, text_fault
+from fracfem._data.columns import REMARKS, Column, Kind, text_fault
 from fracfem._data.table import choose_columns
 from fracfem._errors import InputError
 from fracfem._files import workbook
@@ -20,7 +20,6 @@ from fracfem._types import Array
 
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
-_REMARKS = re.compile(r"(note|remark|comment)s?", re.IGNORECASE)
 _USE_SEMICOLONS = "with decimal commas, separate the columns with semicolons"
 _log = logging.getLogger("fracfem.tables")
 
@@ -75,14 +74,15 @@ def _check_split_numbers(layout: Layout, delimiter: str) -> None:
     header, body = layout.header, layout.body
     for row in body if header else ():
         if any(map(STARTS_NUMBER.match, row.cells[len(header) :])):
-            cause, stamped = text_fault(row.cells[0])
-            cause = cause if stamped else f"has more cells than the header; {_USE_SEMICOLONS}"
+            cause, kind = text_fault(row.cells[0])
+            if kind is not Kind.CLOCK:
+                cause = f"has more cells than the header; {_USE_SEMICOLONS}"
             raise InputError(f"line {row.line}: {cause}")
     if delimiter != "," or any("." in cell for row in body for cell in row.cells):
         return
     for row in body:
         for name, cell in zip(header, row.cells):
-            if cell.isdigit() and _REMARKS.fullmatch(name):
+            if cell.isdigit() and REMARKS.fullmatch(name):
                 raise InputError(f"line {row.line}: has a number under {name}; {_USE_SEMICOLONS}")
 
 
@@ -107,7 +107,7 @@ def _check_decimal_marks(body: list[Row], delimiter: str) -> None:
 
 def _column(name: str, position: int, unit: str, cells: list[str], lines: list[int]) -> Column:
     values = np.full(len(cells), np.nan)
-    fault, stamped = None, False
+    fault, kind = None, Kind.TEXT
     for row, cell in enumerate(cells):
         if NUMBER.fullmatch(cell):
             value = float(cell.lower().replace(",", ".").replace("d", "e"))
@@ -115,14 +115,15 @@ def _column(name: str, position: int, unit: str, cells: list[str], lines: list[i
                 values[row] = value
                 continue
         if fault is None and cell.lower() not in _MISSING:
-            cause, stamped = text_fault(cell)
+            cause, kind = text_fault(cell)
             if cell == workbook.UNCALCULATED:
+                kind = Kind.GARBLED
                 cause = (
                     "a formula has no saved value, and formulas are not evaluated here; "
                     "recalculate and save the workbook in a spreadsheet program, or paste values"
                 )
             fault = f"line {lines[row]}: {cause}"
-    return Column(name, position, values, fault, stamped, unit)
+    return Column(name, position, values, fault, kind, unit)
 
 
 def read_columns(

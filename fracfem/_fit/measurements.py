@@ -113,8 +113,11 @@ def _measurements(roles: Roles, outputs: Sequence[str]) -> Measurements:
     times = _stacked(used, "t", blocks, blocks)
     masked = np.resize(used["t"][0].masked, len(times))  # a masked time takes its row with it
     rows = present.any(axis=1) & ~masked
-    if np.isnan(times[rows]).any():
-        raise InputError("t: a measurement has no time; add it or remove the row")
+    if (gaps := rows & np.isnan(times)).any():
+        row = gaps.argmax() % len(used["t"][0].values) + 1
+        raise InputError(
+            f"t: a measurement has no time, in data row {row}; add it or remove the row"
+        )
     counted = {"t", "weight", *names, *(f"sigma:{name}" for name in names)}
     return Measurements(
         make_times(times[rows]),

@@ -39,7 +39,7 @@ def assign_roles(
             roles[column] = stated[column if column in stated else original]
         else:
             roles[column] = _recognised(replace(column, name=original.name), known)
-            if roles[column] is None and column.numeric:
+            if roles[column] is None and column.meant_as_numbers:
                 _refuse_slip(column, known)
     _keep_one_time(roles, stated)
     _check_units(
