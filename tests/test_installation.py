@@ -38,7 +38,7 @@ PUBLIC = {
     "lshape": "",
     "sector": "degrees radius",
     "polygon": "vertices sides holes",
-    "mesh_file": "path",
+    "mesh_file": "path facets",
     "tagged_mesh": "mesh facet_tags cell_tags sides regions",
     "solve": "problem times probes exact tolerance check options",
     "fit": "problem data vary bounds probes tolerance options",
