@@ -19,10 +19,11 @@ from fracfem._errors import InputError
 from fracfem._geometry.shapes import Box, MeshFile, Outline, mesh_file
 from fracfem._geometry.tagged import TaggedMesh, tagged_mesh
 from fracfem._time.memory import is_classical
-from fracfem._types import Mesh, Numbers, PathLike, RealArray
+from fracfem._types import Frame, Mesh, Numbers, PathLike, RealArray, SupportsArray
 
 type Domain = Outline | Box | MeshFile | TaggedMesh | PathLike | Mesh
 type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a scalar or a matrix
+type TableData = Sequence[Numbers] | Mapping[str, Numbers] | Frame | SupportsArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Problem:
     `dataclasses.replace` makes a changed copy.
 
     Args:
-        domain: A shape such as `lshape()`, a Gmsh file, a `tagged_mesh` or a DOLFINx mesh.
+        domain: A shape such as `lshape()`, a mesh file, a `tagged_mesh` or a DOLFINx mesh.
         boundary: A `Dirichlet`, `Neumann` or `Robin` condition for each side, by name or by tag
             ("3"). The first entry that names a part holds there, and "default" takes the rest.
         alpha: The order of the time derivative, with 0 < alpha <= 1.
@@ -52,7 +53,8 @@ class Problem:
             u' + D^(1-alpha) A u = source. They agree if there is no source or alpha = 1;
             otherwise one must be chosen.
         parameters: Named numbers, which expressions may use and `fit` may vary.
-        tables: Named pairs (times, values), which expressions may call, as in "rate(t)".
+        tables: Named pairs (times, values), frames or Series, which expressions may call, as in
+            "rate(t)".
 
     Raises:
         InputError: If an argument is wrong; the message names it.
@@ -84,7 +86,7 @@ class Problem:
     source: SpaceTimeData = 0
     form: str | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
-    tables: Mapping[str, Sequence[Numbers] | RealArray] = field(default_factory=dict)
+    tables: Mapping[str, TableData] = field(default_factory=dict)
     _scope: Scope = field(init=False, repr=False)
     _equation: Equation = field(init=False, repr=False)
 

@@ -134,7 +134,8 @@ def mesh(
         problem, options = _prepare(terminal, file, out.parent)
         if out.suffix.lower() != ".msh":
             raise InputError(f"out: must end in .msh, unlike {out}")
-        if out.exists() and out.resolve() == getattr(problem.domain, "path", Path()).resolve():
+        own = [getattr(problem.domain, key, None) for key in ("path", "facets")]
+        if out.resolve() in [path.resolve() for path in own if path]:
             raise InputError("out: is the problem's own mesh file; choose another name")
         with terminal.progress(), blaming(file):
             solution = None

@@ -132,9 +132,11 @@ def _path(key: str, name: object, folder: Path) -> Path:
 
 
 def _table(name: str, file: object, folder: Path) -> tuple[Array, Array]:
-    path = _path(f"tables.{name}", file, folder)
+    entry = file if isinstance(file, dict) else {"file": file}
+    given = _checks.table(f"tables.{name}", entry, ("file", "column", "time"), ("file",))
+    path = _path(f"tables.{name}", given.pop("file"), folder)
     try:
-        return read_columns(path)
+        return read_columns(path, **given)
     except InputError as error:
         raise InputError(f"tables.{name}: {error}") from None
 
@@ -143,11 +145,9 @@ def _domain(table: object, folder: Path) -> Domain:
     arguments = {name: inspect.signature(make).parameters for name, make in _SHAPES.items()}
     known = {"shape", "file", "facets"}.union(*arguments.values())
     given = _checks.table("domain", table, known)
-    if set(given) == {"file"}:
-        return shapes.mesh_file(_path("file", given["file"], folder))
-    if set(given) == {"file", "facets"}:
-        path, facets = (_path(key, given[key], folder) for key in ("file", "facets"))
-        return shapes.mesh_file(path, facets=facets)  # type: ignore[call-arg]
+    if set(given) - {"facets"} == {"file"}:
+        paths = {key: _path(key, name, folder) for key, name in given.items()}
+        return shapes.mesh_file(paths["file"], paths.get("facets"))
     if "facets" in given and "file" not in given:
         raise InputError("domain: facets belongs to a mesh file; give file too, or remove it")
     if "shape" not in given or "file" in given:

@@ -241,6 +241,7 @@ def _area(loop: Array) -> float:
 def _ring(
     key: str, given: Coordinates, sides: Sequence[str] | None, name: str, turn: int
 ) -> tuple[Array, list[str]]:
+    given = _checks.listed(given)
     if not _checks.is_list(given) or len(given) < 3:
         raise InputError(f"{key}: a polygon needs a list of three or more vertices [x, y]")
     points = np.array([_checks.numbers(key, point, [2]) for point in given])
