@@ -90,7 +90,7 @@ def fit(
     if np.count_nonzero(measured.weights) < len(unknowns):
         raise InputError("data: has fewer measurements than there are parameters; vary fewer")
     task = _Task(problem, unknowns, measured, probes, comm)
-    with solving():
+    with solving(comm):
         if tolerance is None:
             result = task.on_fixed_mesh(cast(Options, options))
         else:

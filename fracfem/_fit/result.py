@@ -1,12 +1,13 @@
 """What a fit gives back, and its statistics."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 from scipy import special
 
+from fracfem._files import notebook
 from fracfem._files.charts import plot_fit
 from fracfem._fit.roles import ColumnUse
 from fracfem._results import plain
@@ -24,7 +25,7 @@ _UNDETERMINED_SHARE = 1e-2
 _QUANTILE = 0.975  # leaves 2.5% on each side of the 95% interval
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit:
     """The parameters that `fit` found, and how well the data determine them.
 
@@ -58,9 +59,28 @@ class Fit:
     residuals: Mapping[str, RealArray]
     converged: bool
     warnings: tuple[str, ...]
-    solution: Solution = field(repr=False)
-    columns: tuple[ColumnUse, ...] = field(default=(), repr=False)
-    _fitted: Mapping[str, RealArray] = field(repr=False)
+    solution: Solution
+    columns: tuple[ColumnUse, ...] = ()
+    _fitted: Mapping[str, RealArray]
+
+    def _summary(self) -> tuple[str, dict[str, list[str]], list[str]]:
+        table = {
+            "parameter": list(self.parameters),
+            "value": [f"{value:.6g}" for value in self.parameters.values()],
+            "standard error": [f"{error:.2g}" for error in self.standard_errors.values()],
+            "95% interval": ["{:.5g} to {:.5g}".format(*ends) for ends in self.intervals.values()],
+        }
+        title = f"Fit to {', '.join(self.residuals)}, with an rms residual of {self.rms:.3g}"
+        notes = [f"warning: {message}" for message in self.warnings]
+        if ignored := [column["name"] for column in self.columns if column["used_as"] is None]:
+            notes.insert(0, "columns ignored: " + ", ".join(ignored))
+        return title, table, notes
+
+    def __repr__(self) -> str:
+        return notebook.text_summary(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return notebook.html_summary(*self._summary())
 
     def as_dict(self) -> dict[str, Json]:
         """The numbers as `fracfem fit --json` prints them.
@@ -87,11 +107,12 @@ class Fit:
             "columns": [cast(Json, dict(column)) for column in self.columns],
         }
 
-    def plot(self, path: PathLike) -> None:
+    def plot(self, path: PathLike | None = None) -> None:
         """Draw the data, the fit and the residuals. Under MPI every rank must call this.
 
         Args:
-            path: A file of a kind that Matplotlib writes, such as .png or .pdf.
+            path: A file of a kind that Matplotlib writes, such as .png or .pdf. Without it, a
+                notebook shows the chart; elsewhere it is fit.png.
 
         Example:
             >>> inflow = {"default": ff.Neumann("q")}
