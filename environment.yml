@@ -10,6 +10,7 @@ dependencies:
   - mpi4py>=4.1
   - python-gmsh>=4.13
   # The bounds are those of pyproject.toml, so that pip need not replace conda's builds.
+  - h5py>=3.11
   - numpy>=2.2
   - scipy>=1.13
   - threadpoolctl>=3.5
