@@ -69,8 +69,9 @@ def disc_in_a_finer_hole(occ):
         ),
         lambda o: (o.addBox(0, 0, 0, 1, 1, 1), o.addBox(0, 0, 1, 1, 1, 0.1)),
         disc_in_a_finer_hole,
+        lambda o: (o.addRectangle(0, 0.45, 0, 1, 0.01), o.addRectangle(0.4, 0, 0, 0.01, 1)),
     ],
-    ids=["plates", "coat", "curved"],
+    ids=["plates", "coat", "curved", "crossing strips"],
 )
 def test_parts_that_touch_without_sharing_nodes_warn(folder, draw):
     with pytest.warns(ff.AccuracyWarning, match=r"touch at \(.*nothing flows"):

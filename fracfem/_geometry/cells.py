@@ -56,8 +56,8 @@ class Cells:
 
 
 def place(x: Array) -> str:
-    """A point, for a message."""
-    return f"({', '.join(f'{c:.6g}' for c in x)})"
+    """A point, for a message, with enough digits for map coordinates."""
+    return f"({', '.join(f'{c:.10g}' if abs(c) > 1e3 else f'{c:.6g}' for c in x)})"
 
 
 def _tokens(count: int) -> Array:

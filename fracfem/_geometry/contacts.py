@@ -1,7 +1,7 @@
 """Finds parts of a user's mesh that lie on top of each other, or touch without sharing nodes.
 
 Both leave boundary facets inside the body. So it is enough to look, from each boundary facet, at
-the centre of its own cell and at a point just outside.
+the centre of its own cell and at points just outside.
 """
 
 import numpy as np
@@ -17,21 +17,25 @@ from fracfem._types import Array
 # How far outside to look, in units of the way from a cell's centre to the facet. Separate pieces
 # get the longer look too, as two polygons that trace one curve leave gaps between them.
 _TOUCHING, _NEARLY_TOUCHING = 1e-4, 0.2
+_MOST_SAMPLES = 32  # toward each corner of a slender cell's facet
+_SLENDER = 4  # ordinary cells have facets that reach fewer of those units from their middles
 _JOIN = "in Gmsh, join the parts with BooleanFragments or Coherence, and mesh again"
 
 
 def check_contacts(mesh: Cells) -> tuple[str, ...]:
     """Refuse an overlap, and give a warning if parts touch where they were likely meant to join."""
     cells, facets = np.nonzero(np.array([EXTERIOR in names for names in mesh.sides])[mesh.labels])
-    corners = reference.vertices(mesh.kind)
-    centres = mapped(mesh, cells, np.tile(corners.mean(axis=0), (len(cells), 1)))
-    middles = mapped(mesh, cells, corners[reference.facets(mesh.kind)].mean(axis=1)[facets])
-    pieces = _pieces(mesh)
-    looks = [-1, _TOUCHING, *([_NEARLY_TOUCHING] if pieces.any() else [])]
-    points, others = holders(
-        mesh, np.concatenate([middles + s * (middles - centres) for s in looks])
-    )
-    look, facet = np.divmod(points, len(cells))
+    centre = np.tile(reference.vertices(mesh.kind).mean(axis=0), (len(cells), 1))
+    ends = reference.vertices(mesh.kind)[reference.facets(mesh.kind)[facets]]
+    centres, middles = mapped(mesh, cells, centre), mapped(mesh, cells, ends.mean(axis=1))
+    sampled, samples = _samples(mesh, cells, ends, np.linalg.norm(middles - centres, axis=1))
+    pieces, outward = _pieces(mesh), (middles - centres)[sampled]
+    looks = [centres, samples + _TOUCHING * outward]
+    if pieces.any():
+        looks.append(samples + _NEARLY_TOUCHING * outward)
+    points, others = holders(mesh, np.concatenate(looks))
+    look = np.repeat(np.arange(len(looks)), list(map(len, looks)))[points]
+    facet = np.r_[np.arange(len(cells)), sampled, sampled][points]
     own = cells[facet]
     if (overlapping := (look == 0) & (others != own)).any():
         raise InputError(
@@ -49,9 +53,25 @@ def check_contacts(mesh: Cells) -> tuple[str, ...]:
     if not suspect.any():
         return ()
     return (
-        f"the mesh has parts that touch at {place(middles[facet[suspect][0]])} without sharing "
-        f"nodes, so nothing flows between them; unless that is meant, {_JOIN}",
+        f"the mesh has parts that touch at {place(np.concatenate(looks)[points[suspect][0]])}, or "
+        f"overlap there, without sharing nodes, so nothing flows between them; unless that is "
+        f"meant, {_JOIN}",
     )
+
+
+def _samples(mesh: Cells, cells: Array, ends: Array, depths: Array) -> tuple[Array, Array]:
+    """Points on the facets with these reference corners, and the facet of each.
+
+    Each has its middle. A slender cell's has more, or another thin part could cross between them.
+    """
+    lengths = np.ptp(mesh.points[mesh.vertices[cells]], axis=1).max(axis=1) / 2
+    counts = np.minimum(lengths / depths / _SLENDER, _MOST_SAMPLES).astype(int)
+    along = np.repeat(np.arange(len(cells)), counts)
+    steps = 1 + np.arange(len(along)) - (np.cumsum(counts) - counts)[along]
+    middles, shares = ends.mean(axis=1), (steps / (counts[along] + 1))[:, None]
+    local = [(1 - shares) * middles[along] + shares * end[along] for end in ends.swapaxes(0, 1)]
+    sampled = np.r_[np.arange(len(cells)), np.tile(along, len(local))]
+    return sampled, mapped(mesh, cells[sampled], np.concatenate([middles, *local]))
 
 
 def _pieces(mesh: Cells) -> Array:

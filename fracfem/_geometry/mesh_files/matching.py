@@ -8,6 +8,7 @@ from fracfem._errors import InputError
 from fracfem._geometry.blocks import Block
 from fracfem._geometry.mesh_files.layouts import CORNERS
 from fracfem._geometry.mesh_files.tags import indices
+from fracfem._geometry.cells import place
 from fracfem._types import Array
 
 _ROUNDING = 1e-5  # of the largest coordinate; allows for points written with six digits
@@ -51,6 +52,6 @@ def renumbered(x: Array, used: Array, own_x: Array, nodes: list[Array]) -> list[
         (unclear, "which is near several nodes of the mesh; save both with the same points"),
     ):
         if wrong.any():
-            place = ", ".join(f"{c:.6g}" for c in own_x[wanted[wrong.argmax()]])
-            raise InputError(f"has an element with a node at ({place}), {cause}")
+            where = place(own_x[wanted[wrong.argmax()]])
+            raise InputError(f"has an element with a node at {where}, {cause}")
     return [used[nearest[np.searchsorted(wanted, part), 0]] for part in nodes]
