@@ -135,3 +135,13 @@ def test_a_submesh_is_refined_saved_and_drawn(folder):
     solution.save(folder)
     solution.plot(path=folder / "u.png")
     assert ff.load(folder).error("x") == pytest.approx(solution.error("x"), rel=1e-9)
+
+
+def test_a_level_face_of_a_solid_is_a_flat_domain():
+    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 3, 3, 1)
+    top = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[2] > 0.999)
+    face = dolfinx.mesh.create_submesh(mesh, 2, top)[0]
+    problem = ff.Problem(face, alpha=1, initial="z + cos(pi*x)", boundary=SEALED)
+    solution = ff.solve(problem, [0.1], probes=[[0, 0.5]], tolerance=1e-4)
+    assert solution.probes == pytest.approx(1 + np.exp(-0.1 * np.pi**2), abs=1e-4)
+    assert ff.solve(problem, [0.1], degree=2).total == pytest.approx(1)

@@ -32,6 +32,8 @@ class Coefficient:
         self.rows = max(map(len, tensors))
         if any(len(tensor) not in (1, grid.dimension) for tensor in tensors):
             raise InputError(f"{key}: a matrix must be {grid.dimension} by {grid.dimension} here")
+        if self.rows > 1 and grid.mesh.geometry.dim != grid.dimension:
+            raise InputError(f"{key}: a matrix needs a flat mesh with two coordinates (gdim=2)")
         self.constant = constant_tensor(tensors[0]) if len(tensors) == 1 else None
         self._samplers = [
             [[Sampler(grid, entry, space.degree) for entry in row] for row in tensor]

@@ -201,8 +201,6 @@ def adopt(domain: TaggedMesh) -> Grid:
         height = flat_height(high - low, high[2]) if dimension == 2 else 0.0
     except InputError as error:
         raise InputError(f"domain: the mesh {error}") from None
-    if mesh.geometry.dim != dimension:
-        raise InputError("domain: give a flat mesh two coordinates for each point (gdim=2)")
     count = topology.index_map(dimension).size_local
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
