@@ -20,6 +20,7 @@ from fracfem._types import Array
 
 _PREFIXES = (f"fracfem{i}_" for i in itertools.count())
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_UNKNOWN_TYPE = 86  # PETSC_ERR_ARG_UNKNOWN_TYPE
 _LOADS_AT_ONCE = 32  # a factorisation is read once for all of them
 _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
@@ -193,6 +194,9 @@ def _explained(what: str, fix: str) -> Iterator[None]:
     except PETSc.Error as error:
         if error.ierr == _OUT_OF_MEMORY:  # it may strike one rank alone, unlike a SolverError
             raise MemoryError(f"{what}: it ran out of memory") from None
+        if error.ierr == _UNKNOWN_TYPE:  # its last line has the name
+            cause = str(error).splitlines()[-1].partition("] ")[2]
+            raise SolverError(f"this PETSc lacks a solver ({cause}); {fix}") from None
         raise SolverError(f"{what}; {fix}\n{error}") from None
 
 

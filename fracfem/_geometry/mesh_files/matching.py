@@ -6,9 +6,9 @@ import numpy as np
 
 from fracfem._errors import InputError
 from fracfem._geometry.blocks import Block
+from fracfem._geometry.cells import place
 from fracfem._geometry.mesh_files.layouts import CORNERS
 from fracfem._geometry.mesh_files.tags import indices
-from fracfem._geometry.cells import place
 from fracfem._types import Array
 
 _ROUNDING = 1e-5  # of the largest coordinate; allows for points written with six digits
