@@ -42,6 +42,7 @@ class Column:
     kind: Kind = Kind.TEXT  # of that cell
     unit_below: str = ""  # from a row of units
     masked: Array | np.bool = np.False_
+    maybe_prose: bool = False  # the name is from a line that could be a remark, not a header
 
     @property
     def label(self) -> str:
@@ -81,6 +82,11 @@ class Column:
         return headings.hints_at_time(self.name, self.unit_below)
 
     @property
+    def never_decreases(self) -> bool:
+        """Whether the numbers are in an order that a table's times could have."""
+        return self.numeric and not (np.diff(self.values) < 0).any()
+
+    @property
     def is_index(self) -> bool:
         """Whether this labels the rows, as pandas and R do."""
         if self.name == "X":  # R's name for an index that it has read back
@@ -95,6 +101,12 @@ class Column:
     def check(self) -> None:
         if self.fault:
             raise InputError(self.fault)
+
+
+def best_times(candidates: Sequence[Column]) -> list[Column]:
+    """Among columns that could be the time, numbers beat time stamps, and any name beats T."""
+    numeric = [c for c in candidates if c.numeric] or list(candidates)
+    return [c for c in numeric if not c.is_capital_t] or numeric
 
 
 def text_fault(cell: str) -> tuple[str, Kind]:

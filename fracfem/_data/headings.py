@@ -12,6 +12,9 @@ _UNITS = re.compile(rf"{_UNIT}(?:(?:[ _/.*·]|[ _]per[ _]){_UNIT})*", re.IGNOREC
 _BRACKETED = re.compile(r"(.*?[^\s/])[\s/_]*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
 _BEFORE_UNIT = re.compile(r"[ _]in[ _]|\s*[/,]\s*|[\s_.]+")
 _TIME = re.compile(r"t|times?|zeit|temps|tiempo|tempo|elapsed(?:[ _.]?time)?|time[ _.]?elapsed")
+_TIME_WORDS = {"time", "timestamp", "elapsed", "duration", "dauer", "zeit"}
+_TIME_NAMES = re.compile(rf"{_SPELLED_TIME}|m?secs?|mins?|hrs?|yrs?|age|tage?|stunden?")
+_ABOUT_TIME = re.compile(r"\b(?:per|over|vs|versus|against|with|of)(?: unit)? time|time series")
 _LONGEST = 200  # characters; more is a sentence, and not worth searching for a unit
 
 
@@ -37,7 +40,10 @@ def bare_unit(cell: str) -> str:
 
 
 def is_time_unit(unit: str) -> bool:
-    return bool(re.fullmatch(_TIME_UNIT, bare_unit(unit), re.IGNORECASE))
+    """Case matters in a symbol: A, S, H and mS are electrical units."""
+    unit = bare_unit(unit)
+    symbol = re.fullmatch(r"[AH]|[nuµμm]?S", unit)
+    return not symbol and bool(re.fullmatch(_TIME_UNIT, unit, re.IGNORECASE))
 
 
 def is_time(heading: str, unit: str = "") -> bool:
@@ -48,11 +54,16 @@ def is_time(heading: str, unit: str = "") -> bool:
     return bool(_TIME.fullmatch(name.lower()))
 
 
+def spells_time_unit(heading: str) -> bool:
+    """Whether the heading is a word such as "Days", which unlike "min" has no other meaning."""
+    return bool(re.fullmatch(_SPELLED_TIME, split_unit(heading)[0].lower()))
+
+
 def hints_at_time(heading: str, unit: str = "") -> bool:
     """Weaker signs than `is_time`, as in "Days", "Pumping time" or "Dauer (h)"."""
     name, own = split_unit(heading)
-    words = re.findall(r"[^\W_]+", name.lower())
-    spelled = re.fullmatch(_SPELLED_TIME, name.lower())
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    worded = _TIME_WORDS.intersection(words) and not _ABOUT_TIME.search(" ".join(words))
     # Only in brackets, or else the head "water_h" and the rate "q_a" would be times.
     bracketed = own if _BRACKETED.fullmatch(heading[:_LONGEST]) else unit
-    return bool(spelled) or "time" in words or is_time_unit(bracketed)
+    return bool(worded or _TIME_NAMES.fullmatch(name.lower())) or is_time_unit(bracketed)

@@ -1,5 +1,6 @@
 """A function given by rows, linear between them."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from fracfem import _checks
-from fracfem._data.columns import Column, find
+from fracfem._data.columns import Column, best_times, find
 from fracfem._data.frames import columns_of
+from fracfem._data.headings import spells_time_unit
 from fracfem._data.tree import SPACE
 from fracfem._errors import InputError
 from fracfem._types import Array
@@ -62,16 +64,38 @@ def _time(columns: Sequence[Column], with_values: bool) -> Column:
     kept = [c for c in columns if (c.meant_as_numbers or c.stamped) and not c.is_index]
     if len(kept) < needed:  # the index may be the time, and a column of text has a fault to tell
         kept = list(columns)
-    # After the first column, T is a temperature.
-    named = [c for c in columns if c.is_time and (c is kept[0] or not c.is_capital_t)]
-    named = [c for c in named if c.numeric] or named
+    first = kept[0]
+    # After the first column, T is a temperature, and "time" may be a word of a remark.
+    named = best_times(
+        [c for c in columns if c.is_time and (c is first or not (c.is_capital_t or c.maybe_prose))]
+    )
     if len(named) > 1 and len(kept) > needed:
         names = " and ".join(repr(c.label) for c in named)
         raise InputError(f'{names} could each be the time; keep one, or name it with time = "..."')
-    hinted = [c for c in kept if c.hints_at_time]
-    if not named and hinted and kept[0].stem not in SPACE:  # a table may be a profile in space
-        return next((c for c in hinted if c.numeric), hinted[0])
-    return (named or kept)[0]
+    return named[0] if named else _hinted_time(kept)
+
+
+def _hinted_time(columns: Sequence[Column]) -> Column:
+    """A hint never overrules a first column that could be the time."""
+    first = columns[0]
+    hinted = best_times(
+        [c for c in columns if c.hints_at_time or (c.is_time and not c.is_capital_t)]
+    )
+    if not hinted or first in hinted or first.stem in SPACE:  # a table may be a profile in space
+        return first
+    for column in hinted:
+        if column.stamped or (spells_time_unit(column.name) and not column.maybe_prose):
+            return column
+    possible = [c for c in hinted if c.never_decreases]
+    if not possible:
+        return first
+    if len(possible) == 1 and not first.never_decreases:
+        return possible[0]
+    names = " and ".join(repr(c.label) for c in (first, *possible) if c.never_decreases)
+    raise InputError(
+        f"{names} could each be the time; call it t in a plain header, or name it in the problem "
+        f'file, as in {{ file = "...", time = "{possible[0].label}" }}'
+    )
 
 
 def _too_many(columns: Sequence[Column], candidates: Sequence[Column]) -> str:
@@ -87,6 +111,11 @@ def _too_many(columns: Sequence[Column], candidates: Sequence[Column]) -> str:
 
 def _pair(key: str, given: Any) -> Sequence[Any]:
     """Times and values, without the rows in which either is masked."""
+    if isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"{key}: a path works only in a problem file; in Python, read the file and pass a "
+            "frame or a pair (times, values)"
+        )
     try:
         if (columns := columns_of(given)) is not None:
             times, values = choose_columns(columns)

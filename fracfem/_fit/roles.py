@@ -9,7 +9,7 @@ from typing import TypedDict
 import numpy as np
 
 from fracfem import _checks
-from fracfem._data.columns import Column, find
+from fracfem._data.columns import Column, best_times, find
 from fracfem._errors import InputError
 
 _ALIKE = 0.75  # difflib's ratio for one wrong letter in four
@@ -139,9 +139,7 @@ def _refuse_slip(column: Column, known: Sequence[str]) -> None:
 
 def _keep_one_time(roles: Roles, stated: Roles) -> None:
     named = [column for column, role in roles.items() if role == "t"]
-    times = [column for column in named if column in stated] or named
-    times = [column for column in times if column.numeric] or times  # beside time stamps
-    times = [column for column in times if not column.is_capital_t] or times
+    times = best_times([column for column in named if column in stated] or named)
     times = times or [_unnamed_time(roles, stated)]
     for other in times[1:]:
         if not np.array_equal(other.values, times[0].values, equal_nan=True):
@@ -183,6 +181,12 @@ def _check_units(roles: Roles) -> None:
         other = first.setdefault(output, column)
         units = _unit(other, roles[other]), _unit(column, role)
         if units[0] != units[1] and (all(units) or roles[other] == role):
+            if not any(c.unit_below or c.name.endswith((")", "]")) for c in (other, column)):
+                raise InputError(
+                    f"{output}: the endings of {other.label!r} and {column.label!r} could be "
+                    "labels or units; if the columns have one unit, say what each holds, as in "
+                    f'--column "{column.label}={role}" (in Python, columns=)'
+                )
             raise InputError(
                 f"{output}: the columns {other.label!r} and {column.label!r} differ in their "
                 f'units; give them one unit, or say what they hold with --column "{column.label}='
