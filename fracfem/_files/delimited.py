@@ -1,7 +1,6 @@
 """Splits text into rows of cells, whichever way its columns are separated."""
 
 import csv
-import io
 import re
 from typing import NamedTuple
 
@@ -18,12 +17,14 @@ class Row(NamedTuple):
     cells: list[str]
     comment: bool = False  # the cells are then those after the #
     labelled: bool = False  # starts with a row number in quotes, as R writes it
+    text: str = ""  # the line as written; empty in a workbook
 
 
 def find_delimiter(text: str) -> str:
     lines = [line.strip(" ") for line in text.split("\n") if not line.lstrip().startswith("#")]
     numeric = [line for line in lines if STARTS_NUMBER.match(line.lstrip(" \t;,|\"'"))]
     numeric = numeric or [line for line in lines if re.search("[0-9]", line)]  # labels come first
+    numeric = numeric or re.findall(r"(?m)^# ?[0-9].*", text)  # and may be such as #1a
     # Neither quoted text nor the blank between a date and its time separates columns.
     numeric = [STAMP.sub("x", _QUOTED.sub("0", line)) for line in numeric]
     for delimiter in ";\t|,":
@@ -38,22 +39,40 @@ def find_delimiter(text: str) -> str:
 
 def split_rows(text: str, delimiter: str) -> list[Row]:
     lines = text.split("\n")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
-    rows = []
-    try:
-        for cells in reader:
-            raw = lines[reader.line_num - 1]
-            labelled = bool(re.match(r'"[0-9]+"', raw)) and raw.count('"') < 2 * len(cells)
-            row = make_row(reader.line_num, cells)
-            if delimiter == " ":
-                row = row._replace(cells=_between_blanks(row.cells, row.comment))
-            if any(row.cells):
-                rows.append(row._replace(labelled=labelled))
-    except csv.Error as error:
-        raise InputError(
-            f"line {reader.line_num}: is not CSV ({error}); check its quotes"
-        ) from None
+    rows, start = [], 0
+    while start < len(lines):
+        raw = lines[start]
+        try:
+            cells, count = _record(lines, start, delimiter)
+        except csv.Error as error:
+            raise InputError(f"line {start + 1}: is not CSV ({error}); check its quotes") from None
+        labelled = bool(re.match(r'"[0-9]+"', raw)) and raw.count('"') < 2 * len(cells)
+        if delimiter == " " and cells[:1] == ["#"]:  # a comment's mark, not a cell of its own
+            cells = [" ".join(cells[:2]), *cells[2:]]
+        row = make_row(start + 1, cells)
+        if delimiter == " ":
+            row = row._replace(cells=_between_blanks(row.cells, row.comment))
+        if any(row.cells):
+            rows.append(row._replace(labelled=labelled, text=raw))
+        start += count
     return rows
+
+
+def _record(lines: list[str], start: int, delimiter: str) -> tuple[list[str], int]:
+    """A row's cells and its number of lines. Quotes may hold line ends, but no rows of data."""
+    end = start + 1 if lines[start].lstrip().startswith("#") else len(lines)
+    source = (lines[i] + "\n" for i in range(start, end))
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    cells = next(reader)
+    for i in range(start + 1, start + reader.line_num):
+        parts = lines[i].split(delimiter.strip(" ") or None)
+        numbers = [bool(NUMBER.fullmatch(part.strip(' "'))) for part in parts]
+        if sum(numbers) > 1 or (len(parts) > 1 and numbers[0]):
+            raise InputError(
+                f"line {start + 1}: a quote is not closed, and would hide the numbers in line "
+                f"{i + 1}; close or remove it, and write out any ditto marks"
+            )
+    return cells, reader.line_num
 
 
 def make_row(line: int, cells: list[str]) -> Row:
@@ -68,7 +87,8 @@ def _is_comment(cells: list[str]) -> bool:
     fault = re.fullmatch(r"#+|#[^\sa-z0-9][^\sa-z]*", cells[0]) and any(
         map(NUMBER.fullmatch, cells)
     )
-    return cells[0].startswith("#") and not fault
+    commented_number = NUMBER.fullmatch(cells[0].lstrip("#"))
+    return cells[0].startswith("#") and bool(commented_number or not fault)
 
 
 def _between_blanks(cells: list[str], comment: bool) -> list[str]:

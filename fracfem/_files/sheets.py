@@ -2,7 +2,7 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from fracfem._data.columns import REMARKS, Column, Kind, text_fault
 from fracfem._data.table import choose_columns
 from fracfem._errors import InputError
 from fracfem._files import workbook
+from fracfem._files.alignment import align_short_rows
 from fracfem._files.delimited import NUMBER, STARTS_NUMBER, Row, find_delimiter, split_rows
 from fracfem._files.layout import Layout, find_layout
 from fracfem._text import decode, read_bytes
@@ -56,6 +57,8 @@ def _sheet(rows: list[Row], delimiter: str) -> Sheet:
     layout = find_layout(rows)
     if delimiter:
         _check_split_numbers(layout, delimiter)
+    if delimiter == " ":
+        layout = align_short_rows(layout)
     _check_decimal_marks(layout.body, delimiter)
     lines = [row.line for row in layout.body]
     cells = zip_longest(layout.header, layout.units, *(r.cells for r in layout.body), fillvalue="")
@@ -65,7 +68,7 @@ def _sheet(rows: list[Row], delimiter: str) -> Sheet:
         index = layout.header and not name and not columns
         column = _column(name, 0 if index else position, unit, own, lines)
         if name or column.numeric or column.fault:
-            columns.append(column)
+            columns.append(replace(column, maybe_prose=layout.maybe_prose))
     return Sheet(columns, lines)
 
 
