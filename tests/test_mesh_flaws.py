@@ -69,7 +69,7 @@ def disc_in_a_finer_hole(occ):
         ),
         lambda o: (o.addBox(0, 0, 0, 1, 1, 1), o.addBox(0, 0, 1, 1, 1, 0.1)),
         disc_in_a_finer_hole,
-        lambda o: (o.addRectangle(0, 0.45, 0, 1, 0.01), o.addRectangle(0.4, 0, 0, 0.01, 1)),
+        lambda o: (o.addRectangle(0, 0.38, 0, 1, 0.01), o.addRectangle(0.38, 0, 0, 0.01, 1)),
     ],
     ids=["plates", "coat", "curved", "crossing strips"],
 )
