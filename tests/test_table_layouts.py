@@ -3,10 +3,11 @@
 import numpy as np
 import openpyxl
 import pytest
+from support import write
 
 import fracfem as ff
 from fracfem._data.table import make_table
-from fracfem._files.sheets import read_columns
+from fracfem._files.sheets import read_columns, read_sheet
 from fracfem._fit.measurements import read_measurements
 
 OUTPUTS = ["total", "probe1", "probe2"]
@@ -110,3 +111,10 @@ def test_a_short_row_is_read_by_its_alignment(folder):
 def test_a_path_is_no_table_in_python():
     with pytest.raises(ff.InputError, match="only in a problem file"):
         make_table("q", "q.csv")
+
+
+def test_a_second_block_under_another_header_is_refused(folder):
+    blocks = "t,probe1\n1,1\n2,2\n# t,{}\n3,5\n4,6\n"
+    assert len(read_sheet(write(folder / "a.csv", blocks.format("probe1"))).columns[0].values) == 4
+    with pytest.raises(ff.InputError, match="line 4: starts a block"):
+        read_sheet(write(folder / "a.csv", blocks.format("probe2")))

@@ -32,12 +32,24 @@ def find_layout(rows: list[Row]) -> Layout:
     above = [row for row in rows if row.line < body[0].line]
     width = max(len(row.cells) for row in body)
     header, units = _header(above, width)
+    _refuse_second_header([row for row in rows if row.line > body[0].line], header)
     source = next((r for r in above[::-1] if header in (r.cells, _fitted(r, width))), Row(0, []))
     maybe_prose = _is_title(header) or (source.comment and _reads_as_prose(source.text))
     # R's write.table gives its row numbers no heading.
     if header and all(row.labelled and len(row.cells) == len(header) + 1 for row in body):
         header, units = ["", *header], units and ["", *units]
     return Layout(header, [bare_unit(unit) for unit in units], body, source.text, maybe_prose)
+
+
+def _refuse_second_header(rows: list[Row], header: list[str]) -> None:
+    """The numbers under a later "# t,probe2" are not those that the first header names."""
+    for row in rows:
+        cells = _fitted(row, len(header)) if row.comment and header else None
+        if cells and cells != header and _names_time(cells) and not _reads_as_prose(row.text):
+            raise InputError(
+                f"line {row.line}: starts a block with another header; give each series a column "
+                "of its own under one header"
+            )
 
 
 def _restore_labels(rows: list[Row]) -> list[Row]:
