@@ -18,7 +18,7 @@ from fracfem._types import Array
 # get the longer look too, as two polygons that trace one curve leave gaps between them.
 _TOUCHING, _NEARLY_TOUCHING = 1e-4, 0.2
 _MOST_SAMPLES = 32  # toward each corner of a slender cell's facet
-_SLENDER = 4  # ordinary cells have facets that reach fewer of those units from their middles
+_SLENDER = 4  # ordinary cells are less than this many times as long as they are thick
 _JOIN = "in Gmsh, join the parts with BooleanFragments or Coherence, and mesh again"
 
 
@@ -28,7 +28,7 @@ def check_contacts(mesh: Cells) -> tuple[str, ...]:
     centre = np.tile(reference.vertices(mesh.kind).mean(axis=0), (len(cells), 1))
     ends = reference.vertices(mesh.kind)[reference.facets(mesh.kind)[facets]]
     centres, middles = mapped(mesh, cells, centre), mapped(mesh, cells, ends.mean(axis=1))
-    sampled, samples = _samples(mesh, cells, ends, np.linalg.norm(middles - centres, axis=1))
+    sampled, samples = _samples(mesh, cells, ends)
     pieces, outward = _pieces(mesh), (middles - centres)[sampled]
     looks = [centres, samples + _TOUCHING * outward]
     if pieces.any():
@@ -59,13 +59,14 @@ def check_contacts(mesh: Cells) -> tuple[str, ...]:
     )
 
 
-def _samples(mesh: Cells, cells: Array, ends: Array, depths: Array) -> tuple[Array, Array]:
+def _samples(mesh: Cells, cells: Array, ends: Array) -> tuple[Array, Array]:
     """Points on the facets with these reference corners, and the facet of each.
 
     Each has its middle. A slender cell's has more, or another thin part could cross between them.
     """
-    lengths = np.ptp(mesh.points[mesh.vertices[cells]], axis=1).max(axis=1) / 2
-    counts = np.minimum(lengths / depths / _SLENDER, _MOST_SAMPLES).astype(int)
+    corners = mesh.points[mesh.vertices[cells]]
+    aspect = np.linalg.cond(corners - corners.mean(axis=1, keepdims=True))
+    counts = np.where(aspect > _SLENDER, np.minimum(aspect, _MOST_SAMPLES), 0).astype(int)
     along = np.repeat(np.arange(len(cells)), counts)
     steps = 1 + np.arange(len(along)) - (np.cumsum(counts) - counts)[along]
     middles, shares = ends.mean(axis=1), (steps / (counts[along] + 1))[:, None]
