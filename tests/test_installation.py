@@ -32,7 +32,7 @@ PUBLIC = {
     "Solution": "times dofs degree total probe_points probes flux error_l2 error_h1 error_estimate "
     "tolerance_met warnings estimates mesh function error as_dict save plot animate plot_history",
     "Fit": "parameters standard_errors intervals correlations rms residuals converged warnings "
-    "solution as_dict plot",
+    "solution columns as_dict plot",
     "box": "min max",
     "rectangle": "min max",
     "lshape": "",
@@ -41,7 +41,7 @@ PUBLIC = {
     "mesh_file": "path facets",
     "tagged_mesh": "mesh facet_tags cell_tags sides regions",
     "solve": "problem times probes exact tolerance check options",
-    "fit": "problem data vary bounds probes tolerance options",
+    "fit": "problem data vary bounds columns probes tolerance options",
     "read_problem": "path",
     "load": "folder comm",
 }

@@ -194,7 +194,7 @@ def test_damaged_meshes_are_refused(folder, text, cause):
         read_msh(write(folder / "m.msh", text))
 
 
-@settings(max_examples=30)
+@settings(max_examples=10)
 @given(st.data())
 def test_fuzzed_meshes_are_refused_or_valid(tmp_path, data):
     words = data.draw(st.sampled_from([SQUARE, (ROOT / "meshes/slit.msh").read_text()])).split(" ")

@@ -303,7 +303,8 @@ def test_refused_xdmf(tmp_path, in_process, old, new, cause):
 
 
 @pytest.mark.parametrize("count", [4, 6])
-def test_a_false_count_in_vtu(tmp_path, in_process, count):
+def test_a_false_count_in_vtu(tmp_path, count):
+    """In the reader's own process, since this crashes an older VTK."""
     sample().write(path := tmp_path / "m.vtu", binary=False)
     with pytest.raises(ff.InputError, match="damaged"):
         read(write(path, path.read_text().replace('Cells="5"', f'Cells="{count}"')))
