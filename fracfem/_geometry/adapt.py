@@ -175,7 +175,7 @@ def _singular_vertices(mesh: Cells, errors: Errors, degree: int) -> tuple[Array,
     Also whether they can account for the error. In 3D singularities run along edges, and
     bisection alone follows them.
     """
-    if mesh.dimension == 3:
+    if mesh.dimension != 2:
         return np.empty(0, int), np.empty(0), False
     indicators, error, target = errors.l2, errors.error, errors.target
     count = len(indicators)

@@ -37,6 +37,7 @@ class Cells:
     height: float = 0.0  # the z of a flat mesh
     family: int = 1  # how many consecutive cells came from one coarser cell
     flaws: Flaws = Flaws()
+    symmetry: str | None = None
 
     @property
     def dimension(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fracfem import _checks, _limits
 from fracfem._errors import InputError
+from fracfem._geometry.symmetry import checked_symmetry
 from fracfem._types import Array, Coordinates, Numbers, PathLike
 
 BOX_SIDES = ("left", "right", "front", "back", "bottom", "top")
@@ -31,6 +32,14 @@ class Outline:
     names: tuple[str, ...]  # of the edge that leaves each vertex, over all loops
     radius: float | None = None  # of a sector, whose edge 1 is an arc about vertex 0
     angle: float = 0.0
+    symmetry: str | None = None
+
+    @property
+    def axis_sides(self) -> tuple[str, ...]:
+        """The sides that lie wholly on the axis of a symmetry, and so need no condition."""
+        on_axis = (self.vertices[:, 0] == 0) & (self.vertices[self.following, 0] == 0)
+        off_axis = {name for name, on in zip(self.names, on_axis) if not (on and self.symmetry)}
+        return tuple(side for side in self.sides if side not in off_axis)
 
     @property
     def vertices(self) -> Array:
@@ -70,6 +79,8 @@ class Box:
     low: Array
     high: Array
     sides = BOX_SIDES
+    symmetry = None
+    axis_sides = ()
 
     @property
     def width(self) -> float:
@@ -80,6 +91,7 @@ class Box:
 class MeshFile:
     path: Path
     facets: Path | None = None
+    symmetry: str | None = None
 
 
 def sector(degrees: float = 270, radius: float = 1) -> Outline:
@@ -142,12 +154,13 @@ def _check_size(key: str, points: Array) -> None:
         raise InputError(f"{key}: the shape is too small for its distance from 0; move it nearer")
 
 
-def rectangle(min: Numbers, max: Numbers) -> Outline:
+def rectangle(min: Numbers, max: Numbers, *, symmetry: str | None = None) -> Outline:
     """The rectangle between two corners.
 
     Args:
         min: The lower left corner, [x, y].
         max: The upper right corner.
+        symmetry: "cylindrical" revolves it about the y axis.
 
     Returns:
         A domain with the sides `left`, `right`, `bottom` and `top`.
@@ -158,7 +171,9 @@ def rectangle(min: Numbers, max: Numbers) -> Outline:
     """
     (x0, y0), (x1, y1) = _extent(min, max, 2)
     vertices = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
-    return Outline((vertices,), ("bottom", "right", "top", "left"))
+    return Outline(
+        (vertices,), ("bottom", "right", "top", "left"), symmetry=checked_symmetry(symmetry, 2)
+    )
 
 
 def box(min: Numbers, max: Numbers) -> Box:
@@ -178,13 +193,16 @@ def box(min: Numbers, max: Numbers) -> Box:
     return Box(*_extent(min, max, 3))
 
 
-def mesh_file(path: PathLike, facets: PathLike | None = None) -> MeshFile:
+def mesh_file(
+    path: PathLike, facets: PathLike | None = None, *, symmetry: str | None = None
+) -> MeshFile:
     """A mesh in a Gmsh, XDMF, MED or VTU file, which is read when the problem is solved.
 
     Args:
         path: The .msh, .xdmf, .med or .vtu file.
         facets: A second file whose tagged facets are the sides. Its points may be numbered
             differently.
+        symmetry: "cylindrical" revolves a 2D mesh about the y axis. A 1D mesh may be "spherical".
 
     Returns:
         A domain whose sides and regions go by the names or numbers of their groups or tags.
@@ -199,7 +217,11 @@ def mesh_file(path: PathLike, facets: PathLike | None = None) -> MeshFile:
         raise InputError(f"file: must be the path of a mesh file, not {_checks.shown(path)}")
     if not isinstance(facets, str | os.PathLike | None):
         raise InputError(f"facets: must be the path of a mesh file, not {_checks.shown(facets)}")
-    return MeshFile(Path(path).absolute(), None if facets is None else Path(facets).absolute())
+    return MeshFile(
+        Path(path).absolute(),
+        None if facets is None else Path(facets).absolute(),
+        checked_symmetry(symmetry),
+    )
 
 
 def polygon(
