@@ -70,7 +70,8 @@ def _half(mesh: Cells, kept: int, moved: int, middle: Array) -> Cells:
     """The half of each cell that is left when vertex `moved` goes halfway to vertex `kept`."""
     vertices, labels, curved = mesh.vertices.copy(), mesh.labels.copy(), mesh.curved
     vertices[:, moved] = middle
-    labels[:, kept] = 0  # the facet opposite `kept` is the cut
+    # The cut is the facet opposite `kept`. An interval's facets have the numbers of its vertices.
+    labels[:, moved if mesh.dimension == 1 else kept] = 0
     if curved is not None:
         corners = reference.vertices(mesh.kind).copy()
         corners[moved] = (corners[kept] + corners[moved]) / 2
@@ -134,7 +135,7 @@ def bisect(mesh: Cells, marked: Array) -> tuple[Cells, Array]:
 
 def _halve_wide_angles(mesh: Cells, wanted: Array) -> Cells:
     """Halve wide angles at vertices that will get layers, since wide layers converge slowly."""
-    if mesh.dimension == 3:
+    if mesh.dimension != 2:
         return mesh
     cells, corner = np.nonzero(np.isfinite(wanted)[mesh.vertices])
     apex, a, b = (mesh.vertices[cells, (corner + i) % 3] for i in range(3))

@@ -1,0 +1,39 @@
+"""Grades a simplex mesh toward points, which need not be its vertices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracfem._geometry import refine
+from fracfem._geometry.cells import Cells
+from fracfem._types import Array
+
+_SMALLEST_EDGE = 1e-12  # of its coordinates; a smaller cell's shape is mostly rounding
+
+
+def focused(
+    mesh: Cells,
+    points: Array,
+    slope: float,
+    smallest: float,
+    snap: Callable[[Cells], Cells],
+    most: float = np.inf,
+) -> Cells:
+    """Bisect until no cell is longer than `smallest` and `slope` times its distance from a point.
+
+    `snap` puts new vertices on curved sides. The grading ends early at about `most` cells.
+    """
+    if not len(points):
+        return mesh
+    from scipy.spatial import KDTree  # slow to import
+
+    tree = KDTree(points)
+    while len(mesh.vertices) < most:
+        corners = mesh.points[mesh.vertices]
+        centres, lengths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
+        floor = np.maximum(smallest, _SMALLEST_EDGE * np.abs(centres).max(axis=1))
+        marked = lengths > np.maximum(slope * tree.query(centres)[0], floor)
+        if not marked.any():
+            break
+        mesh = snap(refine.bisect(mesh, marked)[0])
+    return mesh
