@@ -16,6 +16,7 @@ __all__ = [
     "Model",
     "Neumann",
     "Problem",
+    "Reservoir",
     "Robin",
     "Separable",
     "SetupError",
@@ -24,6 +25,7 @@ __all__ = [
     "Switched",
     "box",
     "fit",
+    "interval",
     "load",
     "lshape",
     "mesh_file",
@@ -38,10 +40,11 @@ __all__ = [
 # Names load on first use, so that `fracfem --help` is quick and a missing DOLFINx gets a message.
 _HOMES = {
     "_errors": ["AccuracyWarning", "InputError", "SetupError", "SolverError"],
+    "_geometry.interval": ["interval"],
     "_geometry.shapes": ["box", "lshape", "mesh_file", "polygon", "rectangle", "sector"],
     "_geometry.tagged": ["tagged_mesh"],
     "_data.datum": ["Laplace", "Separable", "Switched"],
-    "_conditions": ["Dirichlet", "Neumann", "Robin"],
+    "_conditions": ["Dirichlet", "Neumann", "Reservoir", "Robin"],
     "_problem": ["Problem"],
     "_methods": ["EachNode", "Krylov"],
     "_model": ["Model", "solve"],
@@ -53,12 +56,13 @@ _HOMES = {
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
 if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
-    from fracfem._conditions import Dirichlet, Neumann, Robin
+    from fracfem._conditions import Dirichlet, Neumann, Reservoir, Robin
     from fracfem._data.datum import Laplace, Separable, Switched
     from fracfem._errors import AccuracyWarning, InputError, SetupError, SolverError
     from fracfem._files.problem_file import read_problem
     from fracfem._fit.fitting import fit
     from fracfem._fit.result import Fit
+    from fracfem._geometry.interval import interval
     from fracfem._geometry.shapes import box, lshape, mesh_file, polygon, rectangle, sector
     from fracfem._geometry.tagged import tagged_mesh
     from fracfem._methods import EachNode, Krylov

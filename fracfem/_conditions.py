@@ -1,13 +1,26 @@
 """Boundary conditions, and which part of the boundary each one covers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from fracfem import _checks
-from fracfem._data.datum import Datum, SpaceData, SpaceTimeData, Term, make_datum, make_terms
+from fracfem._data.datum import (
+    Datum,
+    Laplace,
+    SpaceData,
+    SpaceTimeData,
+    Term,
+    TimeData,
+    make_datum,
+    make_number,
+    make_terms,
+)
 from fracfem._data.parse import Scope
+from fracfem._data.rates import make_rate
 from fracfem._errors import InputError
+from fracfem._memories import make_memory
+from fracfem._time.memory import Memory
 
 
 @dataclass(frozen=True)
@@ -60,8 +73,48 @@ class Robin:
     ambient: SpaceTimeData = 0
 
 
-# A mapping has the keys of a problem file: "value", "flux", or "transfer" and "ambient".
-type BoundaryCondition = Dirichlet | Neumann | Robin | Mapping[str, SpaceTimeData]
+@dataclass(frozen=True)
+class Reservoir:
+    """A stirred bath or a well bore: u = b(t) on the side, and V D^alpha b = rate - inflow.
+
+    The inflow is the integral of K du/dn over the side.
+
+    Args:
+        reservoir: V, the reservoir's volume times its capacity; for a well, the casing's area.
+        initial: b at t = 0.
+        rate: What enters the reservoir in each unit of time; it may vary in time.
+        alpha: The reservoir's own order, in place of the problem's memory.
+        memory: Or its own memory, given as for a `Problem`.
+
+    Example:
+        A bath of the volume 3 shares its content with a slab of the volume 1.
+
+        >>> boundary = {"left": ff.Neumann(0), "right": ff.Reservoir(3, initial=1)}
+        >>> problem = ff.Problem(ff.interval(0, 1), alpha=1, boundary=boundary)
+        >>> ff.solve(problem, [100]).total.round(6)
+        array([0.75])
+    """
+
+    reservoir: float | str
+    initial: float | str = 0
+    rate: TimeData | Laplace = 0
+    alpha: float | str | None = None
+    memory: str | Callable[[complex], complex] | None = None
+
+
+# A mapping has the keys of a problem file, which are the arguments of these classes.
+type BoundaryCondition = Dirichlet | Neumann | Robin | Reservoir | Mapping[str, SpaceTimeData]
+
+_RESERVOIR_KEYS = ("reservoir", "initial", "rate", "alpha", "memory")
+
+
+@dataclass(frozen=True)
+class Storage:
+    """What a reservoir holds."""
+
+    volume: float
+    initial: float
+    memory: Memory | None  # if it has its own
 
 
 @dataclass(frozen=True)
@@ -69,17 +122,24 @@ class Condition:
     """One checked entry of `boundary`.
 
     `kind` is the file's key: "value" for Dirichlet, "flux" for Neumann and "transfer" for Robin.
-    `data` is the right-hand side, which for Robin is the ambient value.
+    `data` is the right-hand side, which for Robin is the ambient value, and for a reservoir
+    its rate.
     """
 
     name: str
-    kind: Literal["value", "flux", "transfer"]
+    kind: Literal["value", "flux", "transfer", "reservoir"]
     data: tuple[Term, ...]
     transfer: Datum | None = None
+    storage: Storage | None = None
 
     @property
     def dirichlet(self) -> bool:
         return self.kind == "value"
+
+    @property
+    def essential(self) -> bool:
+        """Whether it constrains u itself, and not its flux."""
+        return self.kind in ("value", "reservoir")
 
 
 def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
@@ -89,10 +149,15 @@ def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
 
 def _condition(name: str, entry: object, scope: Scope) -> Condition:
     key = f"boundary.{name}"
-    if isinstance(entry, Dirichlet | Neumann | Robin):
+    if isinstance(entry, Dirichlet | Neumann | Robin | Reservoir):
         entry = vars(entry)
     if isinstance(entry, Mapping):
-        entry = _checks.table(key, entry, ("value", "flux", "transfer", "ambient"))
+        entry = _checks.table(
+            key, entry, ("value", "flux", "transfer", "ambient", *_RESERVOIR_KEYS)
+        )
+        if "reservoir" in entry and set(entry) <= set(_RESERVOIR_KEYS):
+            rate = make_rate(f"{key}.rate", entry.get("rate", 0), scope)
+            return Condition(name, "reservoir", rate, storage=_storage(key, entry, scope))
         for kind in ("value", "flux"):
             if set(entry) == {kind}:
                 return Condition(name, kind, make_terms(f"{key}.{kind}", entry[kind], scope))
@@ -103,8 +168,19 @@ def _condition(name: str, entry: object, scope: Scope) -> Condition:
                 raise InputError(f"{key}.transfer: must not be negative")
             return Condition(name, "transfer", ambient, transfer)
     raise InputError(
-        f"{key}: must be one of {{ value = g }}, {{ flux = q }} and "
-        f"{{ transfer = k, ambient = g }}, not {_checks.shown(entry)}"
+        f"{key}: must be one of {{ value = g }}, {{ flux = q }}, "
+        f"{{ transfer = k, ambient = g }} and {{ reservoir = V }}, not {_checks.shown(entry)}"
+    )
+
+
+def _storage(key: str, entry: Mapping[str, object], scope: Scope) -> Storage:
+    own = [name for name in ("alpha", "memory") if entry.get(name) is not None]
+    if len(own) > 1:
+        raise InputError(f"{key}: give alpha or memory, not both")
+    return Storage(
+        make_number(f"{key}.reservoir", entry["reservoir"], scope, least=0),
+        make_number(f"{key}.initial", entry.get("initial", 0), scope),
+        make_memory(entry, scope, f"{key}.{own[0]}") if own else None,
     )
 
 

@@ -11,18 +11,23 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._conditions import BoundaryCondition, assign, make_conditions
-from fracfem._data.datum import SpaceData, SpaceTimeData, TimeData, make_datum, make_terms
+from fracfem._data.datum import Laplace, SpaceData, SpaceTimeData, TimeData
 from fracfem._data.parse import Scope, check_name
+from fracfem._data.rates import make_point_sources
+from fracfem._data.regional import make_regional_datum, make_regional_terms
 from fracfem._data.table import make_table
-from fracfem._equation import Equation, make_coefficient, make_memory
+from fracfem._equation import Equation, make_coefficient
 from fracfem._errors import InputError
-from fracfem._geometry.shapes import Box, MeshFile, Outline, mesh_file
+from fracfem._geometry.domains import Shape
+from fracfem._geometry.shapes import MeshFile, mesh_file
 from fracfem._geometry.tagged import TaggedMesh, tagged_mesh
-from fracfem._time.memory import is_classical
+from fracfem._memories import make_memories
+from fracfem._time.memory import Memory, is_classical
 from fracfem._types import Frame, Mesh, Numbers, PathLike, RealArray, SupportsArray
 
-type Domain = Outline | Box | MeshFile | TaggedMesh | PathLike | Mesh
+type Domain = Shape | MeshFile | TaggedMesh | PathLike | Mesh
 type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a scalar or a matrix
+type MemoryData = str | Callable[[complex], complex]
 type TableData = Sequence[Numbers] | Mapping[str, Numbers] | Frame | SupportsArray
 
 
@@ -32,29 +37,32 @@ class Problem:
 
     The arguments are the keys of a problem file. Data may be numbers, expressions, callables
     f(x) or f(x, t) with x of shape (3, n), or UFL expressions on the domain's own mesh. Give
-    exactly one of `alpha`, `terms`, `density` and `memory`. A problem cannot change;
+    exactly one of `alpha`, `terms`, `density` and `memory`. A mapping gives `alpha`, `memory`,
+    a coefficient, `initial` or `source` by region. A problem cannot change;
     `dataclasses.replace` makes a changed copy.
 
     Args:
         domain: A shape such as `lshape()`, a mesh file, a `tagged_mesh` or a DOLFINx mesh.
-        boundary: A `Dirichlet`, `Neumann` or `Robin` condition for each side, by name or by tag
-            ("3"). The first entry that names a part holds there, and "default" takes the rest.
+        boundary: A `Dirichlet`, `Neumann`, `Robin` or `Reservoir` for each side, by name or by
+            tag ("3"). The first entry that names a part holds there; "default" takes the rest.
         alpha: The order of the time derivative, with 0 < alpha <= 1.
         tempering: lambda in m(z) = (z + lambda)^alpha - lambda^alpha; goes with `alpha`.
         terms: Several orders, as [{"weight": w, "alpha": a}, ...], for m(z) = sum of w z^a.
         density: The weight of each order in (0, 1), as an expression in alpha or a callable.
-        memory: A callable m(z) that takes the place of z^alpha in the transformed equation.
-        diffusivity: K, a positive scalar or a symmetric positive definite matrix, or a mapping
-            that gives one for each region.
-        reaction: A scalar that is not negative, or a mapping that gives one for each region.
+        memory: What takes the place of s^alpha in the transformed equation: an expression in s,
+            or a callable m(s).
+        diffusivity: K, a positive scalar or a symmetric positive definite matrix.
+        reaction: A scalar that is not negative.
         initial: u at t = 0.
         source: A function of space and time; see also `Separable` and `Switched`.
-        form: "caputo" for D^alpha u + A u = source, or "riemann-liouville" for
-            u' + D^(1-alpha) A u = source. They agree if there is no source or alpha = 1;
-            otherwise one must be chosen.
+        form: "caputo" for capacity D^alpha u + A u = source, or "riemann-liouville" for
+            capacity u' + D^(1-alpha) A u = source. They agree if there is no source or alpha = 1;
+            otherwise one must be chosen. A memory by region needs "caputo".
         parameters: Named numbers, which expressions may use and `fit` may vary.
         tables: Named pairs (times, values), frames or Series, which expressions may call, as in
             "rate(t)".
+        capacity: The storage coefficient, porosity or heat capacity, which is positive.
+        point_sources: As [{"at": [x, y], "rate": q}, ...], where q may vary in time.
 
     Raises:
         InputError: If an argument is wrong; the message names it.
@@ -75,27 +83,29 @@ class Problem:
     domain: Domain
     _: KW_ONLY
     boundary: Mapping[str, BoundaryCondition] = field(default_factory=dict)
-    alpha: float | str | None = None
+    alpha: float | str | Mapping[str, float | str] | None = None
     tempering: float | str = 0
     terms: Sequence[Mapping[str, float | str]] | None = None
     density: TimeData | None = None
-    memory: Callable[[complex], complex] | None = None
+    memory: MemoryData | Mapping[str, MemoryData] | None = None
     diffusivity: Diffusivity | Mapping[str, Diffusivity] = 1
     reaction: SpaceData | Mapping[str, SpaceData] = 0
-    initial: SpaceData = 0
-    source: SpaceTimeData = 0
+    initial: SpaceData | Mapping[str, SpaceData] = 0
+    source: SpaceTimeData | Mapping[str, SpaceTimeData] = 0
     form: str | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     tables: Mapping[str, TableData] = field(default_factory=dict)
+    capacity: SpaceData | Mapping[str, SpaceData] = 1
+    point_sources: Sequence[Mapping[str, Numbers | TimeData | Laplace]] = ()
     _scope: Scope = field(init=False, repr=False)
     _equation: Equation = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("boundary", "parameters", "tables", "diffusivity", "reaction", "terms"):
+        for name in (f.name for f in fields(self) if f.init and f.name != "domain"):
             object.__setattr__(self, name, _frozen(getattr(self, name)))
         if isinstance(self.domain, str | os.PathLike):
             object.__setattr__(self, "domain", mesh_file(self.domain))
-        elif not isinstance(self.domain, Outline | Box | MeshFile | TaggedMesh):
+        elif not isinstance(self.domain, Shape | MeshFile | TaggedMesh):
             object.__setattr__(self, "domain", tagged_mesh(self.domain))
         object.__setattr__(self, "_scope", self._make_scope())
         object.__setattr__(self, "_equation", self._make_equation())
@@ -122,24 +132,48 @@ class Problem:
 
     def _make_equation(self) -> Equation:
         scope = self._scope
-        memory = make_memory(vars(self), scope)
-        diffusivity = make_coefficient("diffusivity", self.diffusivity, scope)
-        reaction = make_coefficient("reaction", self.reaction, scope)
-        initial = make_datum("initial", self.initial, scope)
-        source = make_terms("source", self.source, scope)
-        conditions = make_conditions(self.boundary, scope)
-        if self.form is None and source and not is_classical(memory):
-            raise InputError(
-                'form: with a source the two forms differ; add form = "caputo" or '
-                'form = "riemann-liouville"'
-            )
-        form = "caputo" if self.form is None else self.form
-        liouville = _checks.choice("form", form, ("caputo", "riemann-liouville")) != "caputo"
-        if isinstance(self.domain, Outline | Box):  # a mesh's names are known once it is read
-            labels = [frozenset({side}) for side in self.domain.sides]
-            assign("boundary", [c.name for c in conditions], labels, [True] * len(labels))
-        uses = frozenset(scope.uses)
-        return Equation(memory, liouville, diffusivity, reaction, initial, source, conditions, uses)
+        memory = make_memories(vars(self), scope)
+        source = make_regional_terms("source", self.source, scope)
+        point_sources = make_point_sources(self.point_sources, scope)
+        has_source = bool(source) or any(point.rate for point in point_sources)
+        equation = Equation(
+            memory=memory,
+            diffusivity=make_coefficient("diffusivity", self.diffusivity, scope),
+            reaction=make_coefficient("reaction", self.reaction, scope),
+            capacity=make_coefficient("capacity", self.capacity, scope),
+            initial=make_regional_datum("initial", self.initial, scope),
+            source=source,
+            point_sources=point_sources,
+            conditions=make_conditions(self.boundary, scope),
+            riemann_liouville=_is_riemann_liouville(self.form, memory, has_source),
+            uses=frozenset(scope.uses),
+        )
+        if isinstance(self.domain, Shape):  # a mesh's names are known once it is read
+            side_owners(self.domain, equation)
+        return equation
+
+
+def side_owners(shape: Shape, equation: Equation) -> list[int]:
+    """For each side of the shape, the index of its condition, or -1."""
+    labels = [frozenset({side}) for side in shape.sides]
+    covered = [side not in shape.axis_sides for side in shape.sides]
+    return assign("boundary", [c.name for c in equation.conditions], labels, covered)
+
+
+def _is_riemann_liouville(form: object, memory: Mapping[str, Memory], has_source: bool) -> bool:
+    if form is not None:
+        form = _checks.choice("form", form, ("caputo", "riemann-liouville"))
+    if len(memory) > 1 and form != "caputo":
+        raise InputError(
+            'form: a memory by region needs form = "caputo". In the Riemann-Liouville form the '
+            "memory acts on the flux, so u would jump between the regions, which fracfem cannot do"
+        )
+    if form is None and has_source and not all(map(is_classical, memory.values())):
+        raise InputError(
+            'form: with a source the two forms differ; add form = "caputo" or '
+            'form = "riemann-liouville"'
+        )
+    return form == "riemann-liouville"
 
 
 def _frozen(value: object) -> object:

@@ -210,7 +210,7 @@ def test_any_toml_value_under_any_key_is_taken_or_refused(key, junk):
     except ff.InputError as error:
         assert ": " in str(error)
     else:
-        assert np.isfinite(problem._equation.memory(np.array([1j]))).all()
+        assert np.isfinite(problem._equation.memory["default"](np.array([1j]))).all()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

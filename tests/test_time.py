@@ -10,20 +10,20 @@ from fracfem._time import contour
 from fracfem._time.inversion import Inversion
 from fracfem._time.memory import Powers, Tempered, is_classical, is_diffusive
 from fracfem._time.piecewise import approximate
-from fracfem._time.transforms import IMPULSE, STEADY, Transform, check_singularities
+from fracfem._time.transforms import IMPULSE, STEADY, Transform, is_singular
 
 
 def solve(times, history, alpha, decay, *, initial=False, **options):
     """u for one datum: the initial value 1, or else a source with that history."""
     memory = Powers((1,), (alpha,))
 
-    def factor(z):
-        return memory(z) / z if initial else 1
+    def factor(z, m):
+        return m / z if initial else 1
 
     options = {"accuracy": 1e-11} | options
-    inversion = Inversion(np.array(times), [history], [factor], memory, **options)
+    inversion = Inversion(np.array(times), [history], [factor], [memory], **options)
     z = inversion.nodes
-    transform = factor(z) / (memory(z) + decay)
+    transform = factor(z, memory(z)) / (memory(z) + decay)
     return inversion.sum(transform[:, None, None])[0][:, 0], len(z)
 
 
@@ -84,9 +84,9 @@ def test_an_oscillating_source_needs_no_transform():
     "transform", [lambda z: 1 / (z**2 + 1), lambda z: 1 / (z - 1), lambda z: np.exp(-z) / z]
 )
 def test_a_transform_that_the_contour_would_get_wrong_is_refused(transform):
-    check_singularities(Transform(lambda z: z**-0.5 / (z + 1), "source"), 0.1, 10)
+    assert not is_singular(lambda z: z**-0.5 / (z + 1), 0.1, 10)
     with np.errstate(all="ignore"), pytest.raises(InputError, match="source"):
-        check_singularities(Transform(transform, "source"), 0.1, 10)
+        solve([0.1, 10], Transform(transform, "source"), 0.5, 1)
 
 
 def test_memories():

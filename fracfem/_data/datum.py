@@ -332,6 +332,13 @@ def make_datum(key: str, value: object, scope: Scope, *, in_time: bool = False) 
     return Datum(key, source, _arguments(source) == 2, switches)
 
 
+def make_number(key: str, value: object, scope: Scope, **bounds: float) -> float:
+    """A number, or an expression in the parameters alone."""
+    if isinstance(value, str):
+        value = Datum(key, parse(key, value, (), scope)).constant
+    return _checks.number(key, value, **bounds)
+
+
 def make_signal(key: str, value: object, scope: Scope, variable: str = "t") -> Signal:
     return Signal(key, *_source(key, value, {variable}, scope), variable)
 

@@ -47,6 +47,10 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 }
 # Functions that are flat or negligible unless their argument is near 0.
 FLATTENING = ("exp", "tanh", "cosh", "erf", "erfc")
+# Operations that take a complex argument.
+ANALYTIC = frozenset(
+    {"+", "neg", "*", "/", "^", "sin", "cos", "tan", "sinh", "exp", "log", "sqrt", *FLATTENING}
+)
 COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
 
 # Name: (function, number of arguments); None means two or more.

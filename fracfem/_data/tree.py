@@ -32,9 +32,9 @@ class Node:
             yield from arg.walk()
         yield self
 
-    def evaluate(self, lookup: Callable[[str], Any]) -> Array:
+    def evaluate(self, lookup: Callable[[str], Any], dtype: type = float) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self._evaluate(lookup), dtype=float)
+            return np.asarray(self._evaluate(lookup), dtype)
 
     def _evaluate(self, lookup: Callable[[str], Any]) -> Any:
         if self.op == "number":

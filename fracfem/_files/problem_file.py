@@ -2,7 +2,7 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
@@ -11,6 +11,7 @@ from fracfem._errors import InputError
 from fracfem._files.sheets import read_columns
 from fracfem._files.solver_options import checked_petsc_options
 from fracfem._geometry import shapes
+from fracfem._geometry.interval import interval
 from fracfem._methods import EachNode, Krylov
 from fracfem._problem import Domain, Problem
 from fracfem._text import read_text
@@ -19,15 +20,15 @@ from fracfem._types import Array, PathLike, ProbePoints, Times
 _VERSION = 1
 _SHAPES: dict[str, Callable[..., Domain]] = {
     name: getattr(shapes, name) for name in ("lshape", "sector", "rectangle", "box", "polygon")
-}
+} | {"interval": interval}
 METHODS = {"krylov": Krylov, "each-node": EachNode}
 _KEYS = {
     "mesh": ("h", "degree", "grading", "tolerance"),
     "equation": (
-        "alpha", "tempering", "terms", "density",
+        "alpha", "tempering", "terms", "density", "memory", "capacity", "point_sources",
         "diffusivity", "reaction", "initial", "source", "form",
     ),
-    "output": ("times", "probes", "exact"),
+    "output": ("times", "probes", "exact", "quantities"),
     "solver": ("method", "accuracy", "nodes", "projection", "petsc_options"),
 }  # fmt: skip
 _TABLES = ("domain", "boundary", "parameters", "tables", *_KEYS)
@@ -43,6 +44,7 @@ class FileOptions(TypedDict, total=False):
     times: Times
     probes: ProbePoints
     exact: float | str
+    quantities: Mapping[str, str]
     solver: Krylov | EachNode
     accuracy: float
     nodes: int
@@ -143,11 +145,12 @@ def _table(name: str, file: object, folder: Path) -> tuple[Array, Array]:
 
 def _domain(table: object, folder: Path) -> Domain:
     arguments = {name: inspect.signature(make).parameters for name, make in _SHAPES.items()}
-    known = {"shape", "file", "facets"}.union(*arguments.values())
+    known = {"shape", "file", "facets", "symmetry"}.union(*arguments.values())
     given = _checks.table("domain", table, known)
-    if set(given) - {"facets"} == {"file"}:
+    if set(given) - {"facets", "symmetry"} == {"file"}:
+        symmetry = given.pop("symmetry", None)
         paths = {key: _path(key, name, folder) for key, name in given.items()}
-        return shapes.mesh_file(paths["file"], paths.get("facets"))
+        return shapes.mesh_file(paths["file"], paths.get("facets"), symmetry=symmetry)
     if "facets" in given and "file" not in given:
         raise InputError("domain: facets belongs to a mesh file; give file too, or remove it")
     if "shape" not in given or "file" in given:

@@ -31,6 +31,10 @@ class Interval:
         return float(self.breaks[-1] - self.breaks[0])
 
     @property
+    def region_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(owner or "default" for owner in self.owners))
+
+    @property
     def axis_sides(self) -> tuple[str, ...]:
         return ("left",) if self.symmetry and self.breaks[0] == 0 else ()
 

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from fracfem import _checks
 from fracfem._errors import InputError
+from fracfem._geometry.symmetry import checked_symmetry
 from fracfem._types import Mesh, MeshTags
 
 
@@ -17,6 +18,7 @@ class TaggedMesh:
     cell_tags: MeshTags | None
     sides: Mapping[str, int]
     regions: Mapping[str, int]
+    symmetry: str | None = None
 
     def __reduce__(self) -> NoReturn:
         raise pickle.PicklingError(
@@ -31,15 +33,17 @@ def tagged_mesh(
     *,
     sides: Mapping[str, int] | None = None,
     regions: Mapping[str, int] | None = None,
+    symmetry: str | None = None,
 ) -> TaggedMesh:
     """A DOLFINx mesh with its tags. The solve runs on the mesh's communicator.
 
     Args:
-        mesh: A 2D or 3D mesh with float64 coordinates.
+        mesh: A mesh with float64 coordinates.
         facet_tags: Marks the sides.
         cell_tags: Marks the regions.
         sides: Names for the values of `facet_tags`.
         regions: Names for the values of `cell_tags`.
+        symmetry: "cylindrical" revolves a 2D mesh about the y axis. A 1D mesh may be "spherical".
 
     Returns:
         A domain whose sides and regions go by these names, and also by their numbers.
@@ -60,8 +64,8 @@ def tagged_mesh(
             f"not {_checks.shown(mesh)}"
         )
     dimension = mesh.topology.dim
-    if dimension < 2 or mesh.geometry.x.dtype != float:
-        raise InputError("domain: the mesh must be 2D or 3D, with float64 coordinates")
+    if dimension < 1 or mesh.geometry.x.dtype != float:
+        raise InputError("domain: the mesh must be 1D, 2D or 3D, with float64 coordinates")
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         raise InputError("domain: give a mesh of prisms or pyramids as a .msh file")
     for key, tags, wanted in (
@@ -70,4 +74,5 @@ def tagged_mesh(
     ):
         if tags is not None and getattr(tags, "dim", None) != wanted:
             raise InputError(f"{key}: must be MeshTags of dimension {wanted}")
-    return TaggedMesh(mesh, facet_tags, cell_tags, dict(sides or {}), dict(regions or {}))
+    symmetry = checked_symmetry(symmetry, dimension)
+    return TaggedMesh(mesh, facet_tags, cell_tags, dict(sides or {}), dict(regions or {}), symmetry)

@@ -37,7 +37,7 @@ class Inversion:
         times: Array,
         histories: Sequence[History],
         factors: Sequence[Factor],
-        memory: Memory,
+        memories: Sequence[Memory],
         *,
         accuracy: float,
         M: int | None = None,
@@ -46,7 +46,7 @@ class Inversion:
         self.times, self._histories = times, histories
         known = [(q, factor) for q, factor in zip(histories, factors) if isinstance(q, Transform)]
         self.windows = (
-            choose_windows(times, known, memory, accuracy, M, cheap_nodes) if known else []
+            choose_windows(times, known, memories, accuracy, M, cheap_nodes) if known else []
         )
         sampled = [q for q in histories if isinstance(q, Piecewise)]
         self._convolution = Convolution(sampled, times, accuracy) if sampled else None

@@ -12,7 +12,8 @@ from fracfem._time.contour import Contour
 from fracfem._time.memory import Memory
 from fracfem._types import Array
 
-type Factor = Callable[[Array], Array]  # a function of z
+type OfZ = Callable[[Array], Array]
+type Factor = Callable[[Array, Array], Array]  # of z and m(z)
 
 # The widest windows, as the last time over the first. A user's transform may have a pole of high
 # order at 0, which spoils the early times of a wide one.
@@ -38,7 +39,7 @@ _TEST_ROUNDING = 1e-11  # relative to the terms, a larger integral is a residue
 class Transform:
     """The transform of a time factor. Only a user's own has a `key`, and needs checking."""
 
-    function: Factor
+    function: OfZ
     key: str = ""
 
     def __call__(self, z: Array) -> Array:
@@ -59,8 +60,8 @@ class Window:
     error: float  # measured on scalar model problems
 
 
-def check_singularities(transform: Transform, first: float, last: float) -> None:
-    """Refuse a transform that is singular right of the contours or grows to the left.
+def is_singular(transform: OfZ, first: float, last: float, noise: float = _TEST_ROUNDING) -> bool:
+    """Whether a transform is singular right of the contours, or grows to the left.
 
     The sum would be wrong, and adding nodes need not show it. By Cauchy's theorem the integral
     of the transform times a decaying filter is zero only if there is no such singularity.
@@ -74,18 +75,15 @@ def check_singularities(transform: Transform, first: float, last: float) -> None
         # Two filters at each scale, since a residue can be invisible to the real part of one.
         for power in (2, 3):
             terms = values * (z / (z + scales)) ** power * (scales / (z + scales)) ** 3
-            if not np.all(np.abs(terms.sum(1).real) <= _TEST_ROUNDING * np.abs(terms).sum(1)):
-                raise InputError(
-                    f"{transform.key}: this Laplace transform is singular off the negative real "
-                    "axis or grows to the left, as those of oscillating, growing and delayed data "
-                    "do, and a contour sum of it would be wrong; give the data in time instead"
-                )
+            if not np.all(np.abs(terms.sum(1).real) <= noise * np.abs(terms).sum(1)):
+                return True
+    return False
 
 
 def choose_windows(
     times: Array,
     data: Sequence[tuple[Transform, Factor]],
-    memory: Memory,
+    memories: Sequence[Memory],
     accuracy: float,
     M: int | None,
     cheap_nodes: bool,
@@ -96,7 +94,12 @@ def choose_windows(
     """
     users = [transform for transform, _ in data if transform.key]
     for transform in users:
-        check_singularities(transform, times[0], times[-1])
+        if is_singular(transform, times[0], times[-1]):
+            raise InputError(
+                f"{transform.key}: this Laplace transform is singular off the negative real "
+                "axis or grows to the left, as those of oscillating, growing and delayed data "
+                "do, and a contour sum of it would be wrong; give the data in time instead"
+            )
     if M is not None:  # the paper has one contour for each time
         covers = contour.windows(times, 1)
     elif users:
@@ -116,7 +119,7 @@ def choose_windows(
             candidates = [
                 contour.shortest(first, last, n) for n in range(least, 2 * least + _EXTRA_NODES)
             ]
-        chosen.append(_first_accurate(first, last, candidates, data, memory, accuracy))
+        chosen.append(_first_accurate(first, last, candidates, data, memories, accuracy))
     return chosen
 
 
@@ -125,19 +128,22 @@ def _first_accurate(
     last: float,
     candidates: list[Contour],
     data: Sequence[tuple[Transform, Factor]],
-    memory: Memory,
+    memories: Sequence[Memory],
     accuracy: float,
 ) -> Window:
     """The first contour that inverts load / (m + lambda), for lambda across the spectrum."""
     times = np.geomspace(first, last, _MODEL_TIMES)
-    typical = memory(1 / times + 0j).real  # the eigenvalues that relax at those times
-    spectrum = np.r_[_SLOW * typical[-1], typical, _FAST * typical[0]]
 
-    def responses(path: Contour) -> Array:
+    def with_memory(path: Contour, memory: Memory) -> Array:
+        typical = memory(1 / times + 0j).real  # the eigenvalues that relax at those times
+        spectrum = np.r_[_SLOW * typical[-1], typical, _FAST * typical[0]]
         z, m = path.nodes, memory(path.nodes)
-        loads = np.array([transform(z) * factor(z) for transform, factor in data])
+        loads = np.array([transform(z) * factor(z, m) for transform, factor in data])
         values = (path.at(times) @ (loads[:, :, None] / (m[:, None] + spectrum))).real
         return values * (typical[:, None] + spectrum)
+
+    def responses(path: Contour) -> Array:
+        return np.concatenate([with_memory(path, memory) for memory in memories])
 
     reference = responses(contour.cautious(last, 2 * _TAIL / first, _REFERENCE_ERROR))
     scale = np.abs(reference).max(axis=2, keepdims=True) + np.finfo(float).tiny
