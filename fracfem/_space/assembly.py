@@ -1,7 +1,6 @@
 """Assembles the weak forms into real matrices."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -19,65 +18,66 @@ from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
 from fracfem._types import Array
 
 
-@dataclass(frozen=True)
-class Matrices:
-    """This rank's rows. Columns past the own ones belong to `ghosts`."""
+class Assembler:
+    """Gives this rank's rows of matrices. Columns past the own ones belong to `ghosts`.
 
-    mass: csr_array
-    stiffness: csr_array
-    reaction: csr_array | None
-    robin: dict[int, csr_array]  # by side
-    ghosts: Array
+    `mass` and `stiffness` are there from the start, the latter for the `zones` that are marked.
+    """
 
-
-def assemble(
-    space: Space,
-    diffusivity: Coefficient,
-    reaction: Coefficient,
-    robin_sides: Mapping[int, RobinSide],
-) -> Matrices:
-    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-
-    def with_measure(coefficient: Coefficient) -> tuple[Any, Any]:
-        degree = space.quadrature_degree + (DATA_DEGREE if coefficient.constant is None else 0)
-        return coefficient.for_ufl(degree), space.dx(degree)
-
-    # The shifted problem at m = i gives M and S in one pass, as its two parts.
-    K, dx = with_measure(diffusivity)
-    A = dolfinx.fem.assemble_matrix(_compile(space, forms.shifted(u, v, 1j, K, dx)))
-    A.scatter_reverse()
-    end, ghosts = A.indptr[space.size], np.array(A.index_map(1).ghosts)
-    index_type = np.int32 if end <= np.iinfo(np.int32).max else np.int64
-    pattern = A.indices[:end].astype(index_type), A.indptr[: space.size + 1].astype(index_type)
-
-    def rows(values: Array) -> csr_array:
-        return csr_array((values[:end].copy(), *pattern), (space.size, space.size + len(ghosts)))
-
-    def finished() -> csr_array:
-        """The real part of A without its zeros, which are most of a Robin matrix."""
+    def __init__(self, space: Space, diffusivity: Coefficient, zones: Array) -> None:
+        self._space = space
+        self._u, self._v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        # The shifted problem at m = i gives M and S in one pass, as its two parts.
+        self._A = A = dolfinx.fem.assemble_matrix(self._form(_shifted, diffusivity, zones))
         A.scatter_reverse()
-        matrix = rows(A.data.real).copy()
-        matrix.eliminate_zeros()
-        return matrix
+        self.ghosts, end = np.array(A.index_map(1).ghosts), A.indptr[space.size]
+        kind = np.int32 if end <= np.iinfo(np.int32).max else np.int64
+        self._pattern = A.indices[:end].astype(kind), A.indptr[: space.size + 1].astype(kind)
+        self.mass, self.stiffness = self._rows(A.data.imag), self._rows(A.data.real)
 
-    mass, stiffness = rows(A.data.imag), rows(A.data.real)
-    reaction_matrix, robin = None, {}
-    if reaction.constant is None or reaction.constant.any():
-        A.set_value(0)
-        dolfinx.fem.assemble_matrix(
-            A, _compile(space, forms.reaction(u, v, *with_measure(reaction)))
-        )
-        reaction_matrix = finished()
-    for index, transfer in robin_sides.items():
-        A.set_value(0)
+    def more_stiffness(self, diffusivity: Coefficient, zones: Array) -> csr_array:
+        return self.in_cells(_shifted, diffusivity, zones)  # which is compiled already
+
+    def in_cells(
+        self, form: Callable[..., ufl.Form], coefficient: Coefficient, zones: Array
+    ) -> csr_array:
+        """The matrix of one of `forms`, over the marked zones."""
+        self._A.set_value(0)
+        dolfinx.fem.assemble_matrix(self._A, self._form(form, coefficient, zones))
+        return self._finished()
+
+    def robin(self, transfer: RobinSide) -> csr_array:
+        space = self._space
+        self._A.set_value(0)
         if transfer.k.constant is None:
-            _add_varying_robin(space, A, transfer)
+            _add_varying_robin(space, self._A, transfer)
         else:
             k = dolfinx.fem.Constant(space.grid.mesh, complex(transfer.k.constant))
             ds = transfer.side.ds(space.quadrature_degree + FINE_DATA_DEGREE)
-            dolfinx.fem.assemble_matrix(A, _compile(space, forms.robin(u, v, k, ds)))
-        robin[index] = finished()
-    return Matrices(mass, stiffness, reaction_matrix, robin, ghosts)
+            form = _compile(space, forms.robin(self._u, self._v, k, ds))
+            dolfinx.fem.assemble_matrix(self._A, form)
+        return self._finished()
+
+    def _form(self, form: Callable[..., ufl.Form], coefficient: Coefficient, zones: Array) -> Any:
+        space = self._space
+        degree = space.quadrature_degree + (DATA_DEGREE if coefficient.constant is None else 0)
+        values = coefficient.for_ufl(degree, zones)
+        return _compile(space, form(self._u, self._v, values, space.dx(degree)))
+
+    def _rows(self, values: Array) -> csr_array:
+        size, entries = self._space.size, values[: len(self._pattern[0])].copy()
+        return csr_array((entries, *self._pattern), (size, size + len(self.ghosts)))
+
+    def _finished(self) -> csr_array:
+        """The real part without its zeros, which are most of a Robin or a region's matrix."""
+        self._A.scatter_reverse()
+        matrix = self._rows(self._A.data.real).copy()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _shifted(u: ufl.Argument, v: ufl.Argument, K: Any, dx: Any) -> ufl.Form:
+    return forms.shifted(u, v, 1j, K, dx)
 
 
 def _compile(space: Space, form: ufl.Form) -> Any:

@@ -10,6 +10,7 @@ from fracfem import _checks
 from fracfem._conditions import Condition, assign
 from fracfem._errors import InputError
 from fracfem._geometry.cells import EXTERIOR, Cells
+from fracfem._geometry.symmetry import AXIS
 from fracfem._parallel import together
 from fracfem._space.grid import Grid
 from fracfem._space.measure import Weighted
@@ -30,7 +31,7 @@ class Side:
     facets: Patches
     closure: Array  # [facet, i]: local indices of the degrees of freedom on the facets
     nodes: Points  # their places
-    touched: Array  # which own degrees of freedom lie on the side, if it is Dirichlet
+    touched: Array  # which own degrees of freedom lie on the side, if its condition is essential
     held: Array  # those of them that no earlier entry has fixed
     sharing: Array  # how many facets have each of them
 
@@ -63,7 +64,15 @@ def label_owners(mesh: Cells | Grid, conditions: Sequence[Condition]) -> Array:
     entries = [condition.name for condition in conditions]
     _check_usable(entries, mesh)
     exterior = [EXTERIOR in names for names in mesh.sides]
-    return np.array(assign("boundary", entries, mesh.sides, exterior))
+    owners = np.array(assign("boundary", entries, mesh.sides, exterior))
+    on_axis = np.array([AXIS in names for names in mesh.sides])
+    for index in set(owners[on_axis]) - {-1, *owners[~on_axis]}:
+        if conditions[index].kind != "flux" or conditions[index].data:
+            raise InputError(
+                f"boundary.{entries[index]}: lies on the axis, which is no boundary and takes no "
+                "condition; remove it. For a well there, use point_sources or a positive radius"
+            )
+    return np.where(on_axis, -1, owners)
 
 
 def _check_usable(entries: Sequence[str], mesh: Cells | Grid) -> None:
@@ -89,7 +98,7 @@ def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
         closure = space.dofs[own_cells[:, None], closures[own_facets]]
         nodes = Points(grid, own_cells, space.element.points[closures[own_facets]])
         sharing = space.added([(closure, np.ones(closure.shape))])
-        touched = (sharing > 0) & (condition.dirichlet)
+        touched = (sharing > 0) & condition.essential
         patches = over_facets(grid, own_cells, own_facets)
         held = touched & ~fixed
         sides.append(

@@ -1,4 +1,4 @@
-"""The diffusivity and the reaction, by region, at blocks of points."""
+"""The diffusivity, the reaction and the capacity, by region, at blocks of points."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,7 +7,6 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from fracfem._conditions import assign
 from fracfem._equation import Tensor, check_coefficient, constant_tensor
 from fracfem._errors import InputError
 from fracfem._parallel import largest, summed, together
@@ -15,6 +14,7 @@ from fracfem._space import features, patches
 from fracfem._space.loads import Effort, adapted
 from fracfem._space.measure import rule
 from fracfem._space.points import Points, in_cells
+from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._types import Array
@@ -26,9 +26,8 @@ class Coefficient:
     def __init__(self, key: str, space: Space, by_region: Mapping[str, Tensor]) -> None:
         self._key, self._space = key, space
         grid, tensors = space.grid, list(by_region.values())
-        self._owners = np.array(
-            assign(key, list(by_region), grid.regions, [True] * len(grid.regions))
-        )
+        #: for each zone, the index of its entry
+        self.owners = zone_owners(key, by_region, grid)
         self.rows = max(map(len, tensors))
         if any(len(tensor) not in (1, grid.dimension) for tensor in tensors):
             raise InputError(f"{key}: a matrix must be {grid.dimension} by {grid.dimension} here")
@@ -39,10 +38,8 @@ class Coefficient:
             [[Sampler(grid, entry, space.degree) for entry in row] for row in tensor]
             for tensor in tensors
         ]
-        self.least, self.greatest = (
-            np.inf,
-            0.0,
-        )  # about its eigenvalues, from `for_ufl`, on all ranks
+        # About its eigenvalues on all ranks, once `for_ufl` has seen every zone.
+        self.least, self.greatest = np.inf, 0.0
         if self.constant is not None:
             self.least, self.greatest = np.linalg.eigvalsh(self.constant)[[0, -1]]
 
@@ -50,14 +47,14 @@ class Coefficient:
         """Values [cell, point, i, j], which are 1 by 1 if no region has a matrix."""
         return self._evaluate(points)[0]
 
+    def scalar(self, points: Points) -> Array:
+        """[cell, point]: the mean of its eigenvalues."""
+        return np.einsum("cpii->cp", self(points)) / self.rows
+
     def _evaluate(self, points: Points) -> tuple[Array, float]:
         """The values, and their least eigenvalue."""
         values, least = np.zeros((*points.shape, self.rows, self.rows)), np.inf
-        owners = self._owners[self._space.grid.zones[points.cells]]
-        for owner in np.unique(owners):  # an expression need not be valid outside its region
-            here = owners == owner
-            local = points.local if points.local.ndim == 2 else points.local[here]
-            part = Points(points.grid, points.cells[here], local)
+        for owner, here, part in by_owner(self.owners, points):
             own = np.array([[entry(part) for entry in row] for row in self._samplers[owner]])
             own = np.moveaxis(own, (0, 1), (2, 3))
             key = self._samplers[owner][0][0].datum.key
@@ -119,10 +116,13 @@ class Coefficient:
         worst = summed(grid.comm, unseen.sum(axis=0)).argmax()
         return float(np.max(summed(grid.comm, lost.sum(axis=0)) / total)), unseen[:, worst]
 
-    def for_ufl(self, degree: int) -> Any:
-        """A Constant, or a Function that holds the values at the points of that quadrature."""
+    def for_ufl(self, degree: int, zones: Array) -> Any:
+        """A Constant, or a Function that holds the values at the points of that quadrature.
+
+        It is 0 outside the `zones`, which are a mask.
+        """
         grid, shape = self._space.grid, (self.rows, self.rows) if self.rows > 1 else ()
-        if self.constant is not None:
+        if self.constant is not None and zones.all():
             return dolfinx.fem.Constant(grid.mesh, self.constant.reshape(shape).astype(complex))
         points, weights = rule(grid.kind, degree)
         element = basix.ufl.quadrature_element(grid.kind, shape, points=points, weights=weights)
@@ -130,7 +130,7 @@ class Coefficient:
         function = dolfinx.fem.Function(Q, dtype=np.complex128)
         entries = function.x.array.reshape(-1, self.rows, self.rows)
         with together(grid.comm):
-            for block in in_cells(grid, np.arange(grid.count), degree):
+            for block in in_cells(grid, np.flatnonzero(zones[grid.zones]), degree):
                 values, least = self._evaluate(block)
                 entries[Q.dofmap.list[block.cells]] = values
                 self.least, self.greatest = min(self.least, least), max(self.greatest, values.max())

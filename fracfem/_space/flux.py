@@ -13,12 +13,16 @@ from fracfem._types import Array
 
 
 def normal_flux(
-    space: Space, diffusivity: Coefficient, parts: Iterable[tuple[Patches, Array]]
+    space: Space, diffusivity: Coefficient, parts: Iterable[tuple[Patches, Array]], zones: Array
 ) -> Array:
-    """The functional that integrates K du/dn times an extended vector, over each set of facets."""
+    """The functional that integrates K du/dn times an extended vector, over each set of facets.
+
+    Only the marked `zones` count.
+    """
     contributions = []
     with together(space.comm):
         for facets, weight in parts:
+            facets = facets[zones[space.grid.zones[facets.cells]]]
             for p in facets.blocks(space.quadrature_degree + DATA_DEGREE):
                 dofs = space.dofs[p.cells]
                 density = p.combine(p.table(space.element)[0], weight[dofs]) * p.weights
@@ -30,7 +34,7 @@ def normal_flux(
 
 
 def residual_shares(
-    space: Space, diffusivity: Coefficient, sides: Sequence[Side]
+    space: Space, diffusivity: Coefficient, sides: Sequence[Side], zones: Array
 ) -> Iterable[tuple[Array, Array]]:
     """For each side that holds u at its `touched` unknowns:
     weights of the residual, and a functional to add to their sum.
@@ -53,4 +57,4 @@ def residual_shares(
             for other, facets, own in zip(sides, near, touched)
             if len(facets)
         ]
-        yield share, normal_flux(space, diffusivity, parts)
+        yield share, normal_flux(space, diffusivity, parts, zones)

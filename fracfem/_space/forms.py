@@ -18,6 +18,11 @@ def mass(u: Argument, v: Argument, dx: Weighted) -> Form:
     return inner(u, v) * dx
 
 
+def storage(u: Argument, v: Argument, C: Expr, dx: Weighted) -> Form:
+    """<C u, v>, which takes the place of `mass` where the capacity or the memory varies."""
+    return inner(C * u, v) * dx
+
+
 def stiffness(u: Argument, v: Argument, K: Expr, dx: Weighted) -> Form:
     """<K grad u, grad v>, whose matrix is the paper's S."""
     return inner(K * grad(u), grad(v)) * dx

@@ -17,9 +17,10 @@ from fracfem._geometry.blocks import flat_height
 from fracfem._geometry.cells import EXTERIOR, Cells, Flaws, Names, combine
 from fracfem._geometry.contacts import check_contacts
 from fracfem._geometry.partition import Numbering, partition
+from fracfem._geometry.symmetry import ON_AXIS, check_radii, with_axis
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, from_root, largest, on_root, unlimited
-from fracfem._space.measure import CARTESIAN, Measure
+from fracfem._space.measure import MEASURES, Measure
 from fracfem._types import Array
 
 _ROUNDING = 2e-15  # of a coordinate: about ten units in the last place
@@ -40,7 +41,11 @@ class Grid:
     height: float
     family: int = 1
     flaws: Flaws = Flaws()
-    measure: Measure = CARTESIAN
+    symmetry: str | None = None
+
+    @property
+    def measure(self) -> Measure:
+        return MEASURES[self.symmetry]
 
     @property
     def kind(self) -> str:
@@ -133,7 +138,7 @@ class Grid:
         return Cells(
             self.kind, points, vertices.reshape(names.shape), labels, self.sides, zones,
             self.regions, order, shapes if order > 1 else None, self.height,
-            flaws=self.flaws,
+            flaws=self.flaws, symmetry=self.symmetry,
         )  # fmt: skip
 
 
@@ -147,7 +152,7 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
         whole = _without_unused_zones(make())
         facts = whole.kind, whole.order, whole.sides, whole.regions
         return [
-            (piece, *facts, whole.height, whole.family, whole.flaws)
+            (piece, *facts, whole.height, whole.family, whole.flaws, whole.symmetry)
             for piece in partition(whole, comm.size)
         ]
 
@@ -199,6 +204,8 @@ def adopt(domain: TaggedMesh) -> Grid:
     low = np.array([-largest(comm, -axis) for axis in x.T])
     try:
         height = flat_height(high - low, high[2]) if dimension == 2 else 0.0
+        if dimension == 1 and np.any(np.r_[low[1:], high[1:]]):
+            raise InputError("is a curve that does not lie on the x axis")
     except InputError as error:
         raise InputError(f"domain: the mesh {error}") from None
     count = topology.index_map(dimension).size_local
@@ -219,12 +226,28 @@ def adopt(domain: TaggedMesh) -> Grid:
         here = np.isin(own_numbers, everywhere)
         earlier = unlimited(comm).allgather(own_numbers[here])[: comm.rank]
         members[name] = first[here & ~np.isin(own_numbers, np.concatenate([[], *earlier]))]
-    labels, sides = _agree(comm, *combine(members, len(facets)), keep_empty=True)
+    labels, sides = combine(members, len(facets))
+    if domain.symmetry:
+        check_radii(low[0], high[0])
+        on_axis = x[mesh.geometry.dofmaps[0][:count], 0] <= ON_AXIS * high[0]
+        on_axis = on_axis[:, reference.facets(topology.cell_name())].all(axis=2)
+        labels, sides = with_axis(labels, sides, on_axis.ravel())
+    labels, sides = _agree(comm, labels, sides, keep_empty=True)
     groups = _tag_groups(comm, domain.cell_tags, domain.regions, "regions")
     own = {name: cells[cells < count] for name, cells in groups.items()}
     zones, regions = _agree(comm, *combine(own, count), keep_empty=False)
-    grid = Grid(comm, mesh, labels.reshape(count, per_cell), sides, zones, regions, height)
-    return replace(grid, flaws=_flaws(grid)) if grid.total_count <= _CHECKED_CELLS else grid
+    grid = Grid(
+        comm,
+        mesh,
+        labels.reshape(count, per_cell),
+        sides,
+        zones,
+        regions,
+        height,
+        symmetry=domain.symmetry,
+    )
+    checked = dimension > 1 and grid.total_count <= _CHECKED_CELLS
+    return replace(grid, flaws=_flaws(grid)) if checked else grid
 
 
 def _flaws(grid: Grid) -> Flaws:

@@ -4,7 +4,7 @@ A constant goes through `forms.load`. For other data NumPy takes the same integr
 measure, on points that adapt to their jumps and peaks, which UFL cannot do.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -66,16 +66,6 @@ def adapted(
     return patches, (error + missed) / (max(size, float(summed(comm, own))) or 1)
 
 
-def _against_basis(
-    space: Space, blocks: Iterable[Points], f: Integrand
-) -> list[tuple[Array, Array]]:
-    with together(space.comm):
-        return [
-            (space.dofs[p.cells], p.project(p.table(space.element)[0], f(p) * p.weights))
-            for p in blocks
-        ]
-
-
 def _constant_load(space: Space, value: float) -> Array:
     f, v = dolfinx.fem.Constant(space.grid.mesh, value), ufl.TestFunction(space.V)
     form = forms.load(f, v, space.dx(space.quadrature_degree))
@@ -86,9 +76,21 @@ def _constant_load(space: Space, value: float) -> Array:
 
 def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float]:
     """The load vector of data that do not vary in time, and its relative error."""
-    grid, degree = space.grid, space.quadrature_degree + DATA_DEGREE
     if data.constant is not None:
         return _constant_load(space, data.constant), 0.0
+    local, error = cell_integrals(space, data, effort)
+    return space.added([(space.dofs, local)]), error
+
+
+def cell_integrals(
+    space: Space, data: Sampler, effort: Effort, weight: Integrand | None = None
+) -> tuple[Array, float]:
+    """[cell, basis function]: each cell's part of the load of the data times a smooth `weight`."""
+    grid, degree = space.grid, space.quadrature_degree + DATA_DEGREE
+
+    def weights_at(points: Points) -> Array:
+        return points.weights if weight is None else points.weights * weight(points)
+
     places, weights = rule(grid.kind, degree)
     if data.datum.opaque:  # corners get no weight, but show a jump that passes the other points
         corners = inner_corners(grid.kind)
@@ -100,10 +102,9 @@ def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float
     with together(space.comm):
         for points in at_points(grid, np.arange(grid.count), places, weights):
             values = data(points)
-            weighted = values * points.weights
-            local[points.cells] = weighted @ table
+            local[points.cells] = (values * weights_at(points)) @ table
             scores[points.cells] = np.abs(values @ unfitted) @ ones * points.weights[:, 0]
-            size += np.abs(weighted).sum()
+            size += np.abs(values * points.weights).sum()
         rough = features.near(grid, data.datum.interfaces(), data.datum.ramps())
     size = float(summed(space.comm, size))
     rough |= patching.worst(
@@ -117,8 +118,10 @@ def cell_load(space: Space, data: Sampler, effort: Effort) -> tuple[Array, float
         before, after = (np.bincount(p.cells, minlength=grid.count) for p in (cover, patches))
         rough = after > before
     local[rough] = 0
-    parts = _against_basis(space, patches[rough[patches.cells]].blocks(degree), data)
-    return space.added([(space.dofs, local), *parts]), error
+    with together(space.comm):
+        for p in patches[rough[patches.cells]].blocks(degree):
+            np.add.at(local, p.cells, p.project(p.table(space.element)[0], data(p) * weights_at(p)))
+    return local, error
 
 
 def cell_blocks(space: Space, data: Sampler) -> list[Points]:
@@ -145,6 +148,8 @@ def facet_blocks(
     space: Space, facets: Patches, factors: list[Sampler], effort: Effort
 ) -> tuple[list[Points], float]:
     """Quadrature on the facets that suits the product of the factors, and its relative error."""
+    if space.grid.dimension == 1:  # the facets are points
+        return list(facets.blocks(0)), 0.0
     error = 0.0
     steady = [f for f in factors if f.constant is None and not f.datum.in_time]
     if steady:

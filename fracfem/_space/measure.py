@@ -59,7 +59,12 @@ class Measure:
         return plain * self.density(coordinates()) if self.density else plain
 
 
-CARTESIAN = Measure()
+# By symmetry. The densities are the circumference and the surface at the radius x[0].
+MEASURES = {
+    None: Measure(),
+    "cylindrical": Measure(lambda x: 2 * np.pi * x[0], 1),
+    "spherical": Measure(lambda x: 4 * np.pi * x[0] ** 2, 2),
+}
 
 
 @dataclass(frozen=True)

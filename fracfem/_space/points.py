@@ -56,6 +56,12 @@ class Points:
     rule_weights: Array | float = 1.0
     tangents: Array | None = None  # [cell, tangent, axis] of the reference simplex, if any
 
+    def __getitem__(self, chosen: Array) -> "Points":
+        """Those in some of the cells."""
+        local = self.local if self.local.ndim == 2 else self.local[chosen]
+        tangents = None if self.tangents is None else self.tangents[chosen]
+        return Points(self.grid, self.cells[chosen], local, self.rule_weights, tangents)
+
     def table(self, element: Any, derivatives: int = 0) -> Array:
         """Basis functions, or their derivatives, as [derivative, (cell,) point, function]."""
         flat = np.ascontiguousarray(self.local.reshape(-1, self.local.shape[-1]))
@@ -116,8 +122,9 @@ class Points:
             3
         )
         # On the positive x axis theta is 0 or 2 pi; the sign of zero says which side we are on.
-        side = np.copysign(0.0, self._nodes[1].mean(axis=1, keepdims=True))
-        x[1] = np.where(np.abs(x[1]) <= _ON_AXIS * x[0], side, x[1])
+        if self.grid.dimension > 1:
+            side = np.copysign(0.0, self._nodes[1].mean(axis=1, keepdims=True))
+            x[1] = np.where(np.abs(x[1]) <= _ON_AXIS * x[0], side, x[1])
         return x.reshape(3, -1)
 
     @property
@@ -136,6 +143,8 @@ class Points:
     def inverse(self) -> Array:
         """[reference axis, axis, cell, point]."""
         j = self.jacobian
+        if len(j) == 1:
+            return 1 / j
         if len(j) == 2:
             return np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]]) / _determinant(j)
         rows = [np.cross(j[:, i - 2], j[:, i - 1], axis=0) for i in range(3)]
@@ -146,7 +155,9 @@ class Points:
         j = self.jacobian
         if self.tangents is not None:
             j = np.einsum("arcp,ctr->atcp", j, self.tangents)
-        if self.on_facets:
+        if self.on_facets and len(j) == 1:  # a facet is a point
+            size = np.ones(self.shape)
+        elif self.on_facets:
             size = np.linalg.norm(
                 j[:, 0] if len(j) == 2 else np.cross(j[:, 0], j[:, 1], axis=0), axis=0
             )
@@ -160,7 +171,7 @@ class Points:
         """About the least width of the cell or simplex around each point."""
         width = 1 / np.sqrt((self.inverse**2).sum(axis=(0, 1)))
         if self.tangents is not None:
-            width = width * np.abs(self.tangents).max(axis=(1, 2))[:, None]
+            width = width * np.abs(self.tangents).max(axis=(1, 2), initial=0)[:, None]
         return np.broadcast_to(width, self.shape)
 
     @cached_property
@@ -168,7 +179,10 @@ class Points:
         """Outward unit normals [axis, cell, point] of points on facets."""
         assert self.tangents is not None
         t = self.tangents
-        normal = t[:, 0, ::-1] * [1, -1] if t.shape[2] == 2 else np.cross(t[:, 0], t[:, 1])
+        if t.shape[2] == 3:
+            normal = np.cross(t[:, 0], t[:, 1])
+        else:
+            normal = t[:, 0, ::-1] * [1, -1] if t.shape[2] == 2 else np.ones((len(t), 1))
         outward = self.local[:, 0] - reference.vertices(self.grid.kind).mean(axis=0)
         normal = normal * np.sign((normal * outward).sum(axis=1, keepdims=True))
         normal = np.einsum("racp,cr->acp", self.inverse, normal)
@@ -203,8 +217,9 @@ def in_simplices(
     grid: Grid, cells: Array, corners: Array, degree: int, sample_corners: bool = False
 ) -> Iterator[Points]:
     """Quadrature on simplices `corners[simplex, corner, axis]` within the reference cells."""
-    kind = reference.SIMPLEX[corners.shape[1] - 1]
-    points, weights = (rule_with_corners if sample_corners else rule)(kind, degree)
+    points, weights = np.empty((1, 0)), np.ones(1)  # on a point
+    if kind := reference.SIMPLEX.get(corners.shape[1] - 1):
+        points, weights = (rule_with_corners if sample_corners else rule)(kind, degree)
     step = max(1, _BLOCK // 4 // len(points))
     for start in range(0, len(cells), step):
         own = corners[start : start + step]

@@ -60,7 +60,9 @@ def _pull_back(grid: Grid, cells: Array, x: Array) -> tuple[Array, Array]:
     return local, np.abs(target - local).max(axis=(1, 2), initial=0)
 
 
-def probe_functionals(space: Space, probes: Array, inside: Array | None) -> tuple[Array, ...]:
+def probe_functionals(
+    space: Space, probes: Array, inside: Array | None, key: str
+) -> tuple[Array, ...]:
     """Triples of a probe, a global degree of freedom and its weight; one rank has each probe.
 
     `inside` says which probes are in the domain, where the mesh only approximates that.
@@ -76,7 +78,7 @@ def probe_functionals(space: Space, probes: Array, inside: Array | None) -> tupl
         allowed = _MISS_STRAIGHT if grid.element.degree == 1 else _MISS_CURVED
         miss = np.where(miss <= allowed + slack / np.ptp(nodes, axis=2).max(0), miss, np.inf)
     # A point on a slit belongs to the upper face, where theta = 0.
-    ranking = np.c_[miss, -nodes[1].mean(axis=1)]
+    ranking = np.c_[miss, -nodes[min(1, grid.dimension - 1)].mean(axis=1)]
     order = np.lexsort((*ranking.T[::-1], which))
     found, first = np.unique(which[order], return_index=True)
     best, own = np.zeros(len(probes), int), np.full((len(probes), 2), np.inf)
@@ -85,12 +87,12 @@ def probe_functionals(space: Space, probes: Array, inside: Array | None) -> tupl
     winners = np.lexsort((offers[..., 1], offers[..., 0]), axis=0)[0]
     outside = np.isinf(offers[..., 0].min(axis=0))
     if probes.shape[1] > grid.dimension:
-        outside |= np.abs(probes[:, -1] - grid.height) > typing_slack
+        outside |= np.abs(probes[:, grid.dimension :] - grid.height).max(axis=1) > typing_slack
     if inside is not None:
         outside |= ~inside
     if outside.any():
         probe = probes[outside.argmax()].tolist()
-        raise InputError(f"probes: {probe} is outside the domain; move it")
+        raise InputError(f"{key}: {probe} is outside the domain; move it")
     mine = np.flatnonzero(winners == space.comm.rank)
     cells, local = cells[best[mine]], local[best[mine]]
     weights = Points(grid, cells, local).table(space.element).ravel()

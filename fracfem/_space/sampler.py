@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 
 from fracfem._data.datum import Datum, coordinates, real_values
+from fracfem._data.regional import RegionalDatum
 from fracfem._data.separate import steady_parts
 from fracfem._data.tree import Node
 from fracfem._errors import InputError
@@ -20,6 +21,8 @@ from fracfem._parallel import together
 from fracfem._space.grid import Grid
 from fracfem._space.jit import compiled
 from fracfem._space.points import Points, rule
+from fracfem._space.regions import by_owner, zone_owners
+from fracfem._space.space import Space
 from fracfem._types import Array
 
 type InTime = Callable[[float], Array]
@@ -138,6 +141,31 @@ class Sampler:
             return self.datum.checked(values, x, t)
 
         return at
+
+
+class RegionalSampler(Sampler):
+    """Hands each region's points to a sampler of its own."""
+
+    def __init__(self, grid: Grid, datum: RegionalDatum, degree: int) -> None:
+        self.datum, self.constant = datum, None
+        self._owners = zone_owners(datum.key, datum.source, grid)
+        self._entries = [Sampler(grid, entry, degree) for entry in datum.source.values()]
+
+    def __call__(self, points: Points, t: float = 0.0, facets: bool = False) -> Array:
+        values = np.empty(points.shape)
+        for owner, here, part in by_owner(self._owners, points):
+            values[here] = self._entries[owner](part, t, facets)
+        return values - self.datum.offset
+
+    def gradient(self, points: Points, t: float = 0.0) -> Array:
+        raise InputError('projection: "ritz" needs smooth initial data, not a table by region')
+
+
+def make_sampler(space: Space, datum: Datum) -> Sampler:
+    """For a datum that may be given by region."""
+    if isinstance(datum, RegionalDatum):
+        return RegionalSampler(space.grid, datum, space.degree)
+    return Sampler(space.grid, datum, space.degree)
 
 
 def _cellwise(grid: Grid, datum: Datum, degree: int) -> tuple[Any, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from fracfem._geometry import reference
 from fracfem._space.grid import Grid
 from fracfem._space.measure import Weighted
 from fracfem._types import Array
@@ -34,9 +35,13 @@ class Space:
     def quadrature_degree(self) -> int:
         """Enough for the product of two basis functions, the cell's shape included."""
         grid, order = self.grid, self.grid.element.degree
-        simplex = grid.kind in ("triangle", "tetrahedron")
+        simplex = reference.is_simplex(grid.kind)
         jacobian = grid.dimension * (order - 1) if simplex else grid.dimension * order - 1
-        return 2 * self.degree + min(jacobian, _MOST_SHAPE_DEGREE) + grid.measure.degree
+        return (
+            2 * self.degree
+            + min(jacobian, _MOST_SHAPE_DEGREE)
+            + grid.measure.degree * min(order, 2)
+        )
 
     def dx(self, degree: int) -> Weighted:
         return self.grid.measure.dx(self.grid.mesh, degree)
