@@ -1,6 +1,7 @@
 """The entry points: `solve`, and `Model` for solving again on the same mesh."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Unpack
 
@@ -8,13 +9,14 @@ from fracfem import _checks
 from fracfem._accuracy import report, review
 from fracfem._accuracy.tolerance import adapt, settings_for
 from fracfem._data.datum import FieldData, make_datum
+from fracfem._data.quantities import Quantity
 from fracfem._driver import meshing, request
 from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import Options
 from fracfem._driver.run import Run, run_with, solution_of
 from fracfem._driver.system import System
-from fracfem._errors import AccuracyWarning
-from fracfem._geometry.shapes import Box, Outline
+from fracfem._errors import AccuracyWarning, InputError
+from fracfem._geometry.domains import Shape
 from fracfem._guard import solving
 from fracfem._methods import EachNode, Krylov
 from fracfem._parallel import Comm
@@ -64,7 +66,7 @@ class Model:
     ) -> None:
         comm, degree = meshing.communicator(problem, comm), meshing.make_degree(degree)
         settings = request.make_settings(solver, accuracy, nodes, projection)
-        self._default_mesh = h is None and isinstance(problem.domain, Outline | Box)
+        self._default_mesh = h is None and isinstance(problem.domain, Shape)
         self._reviewer = review.Reviewer()
         with solving(comm):
             space = Space(meshing.make_grid(problem, comm, h, degree, grading), degree)
@@ -79,6 +81,7 @@ class Model:
         exact: FieldData | None = None,
         alpha: float | None = None,
         check: bool = False,
+        quantities: Mapping[str, str] | None = None,
     ) -> Solution:
         """Solve on this model's mesh.
 
@@ -88,6 +91,7 @@ class Model:
             exact: A known solution, against which errors are reported.
             alpha: Replaces the problem's order for this solve.
             check: Whether to give `estimates`, at the cost of a solve of two degrees more.
+            quantities: As for `solve`.
 
         Returns:
             The solution at the times, in their order.
@@ -98,12 +102,17 @@ class Model:
             >>> print(ff.Model(problem, h=0.2).solve([0.1, 1], exact=exact).error_l2 < 0.01)
             [ True  True]
         """
+        if isinstance(alpha, Mapping) and list(alpha) != list(self._problem._equation.memory):
+            raise InputError("alpha: must name the problem's own regions, in their order")
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
-        times = _checked(problem, times, exact)
+        times, derived = (
+            _checked(problem, times, exact),
+            request.checked_quantities(problem, quantities, probes),
+        )
         with solving(self._evolution.system.space.comm):
             run = run_with(self._evolution, problem, times, probes)
             verdict = self._reviewer.full(problem, run) if check else self._review(problem, run)
-            solution = report.with_verdict(solution_of(problem, run, exact), verdict)
+            solution = report.with_verdict(solution_of(problem, run, exact, derived), verdict)
         return _announced(solution)
 
     def _review(self, problem: Problem, run: Run) -> review.Verdict:
@@ -120,6 +129,7 @@ def solve(
     exact: FieldData | None = None,
     tolerance: float | None = None,
     check: bool = False,
+    quantities: Mapping[str, str] | None = None,
     **options: Unpack[Options],
 ) -> Solution:
     """Solve a problem at some times.
@@ -134,6 +144,8 @@ def solve(
             below it. With neither this nor `h`, a default mesh that is 1% off is refined to 1e-3.
         check: Whether to give `estimates` on a fixed mesh, at the cost of a solve of two degrees
             more. With a tolerance they are always given.
+        quantities: Named expressions in t, total, total0 (at t = 0), probe1, ..., flux("SIDE"),
+            total("REGION"), total0("REGION") and the parameters.
         **options: Those of `Model`.
 
     Returns:
@@ -147,13 +159,14 @@ def solve(
     """
     comm = meshing.communicator(problem, options.get("comm"))
     times = _checked(problem, times, exact)
+    derived = request.checked_quantities(problem, quantities, probes)
     with solving(comm):
         if tolerance is None:
-            solution = _solve_and_review(problem, times, probes, exact, check, options)
+            solution = _solve_and_review(problem, times, probes, exact, derived, check, options)
         else:
             tolerance = checked_tolerance(tolerance)
             adapted = adapt(problem, times, probes, tolerance, settings_for(options), comm)
-            solution = solution_of(problem, adapted.run, exact)
+            solution = solution_of(problem, adapted.run, exact, derived)
             solution = report.with_tolerance(solution, adapted, tolerance)
     return _announced(solution)
 
@@ -163,6 +176,7 @@ def _solve_and_review(
     times: Array,
     probes: ProbePoints,
     exact: FieldData | None,
+    derived: Mapping[str, Quantity],
     check: bool,
     options: Options,
 ) -> Solution:
@@ -173,11 +187,13 @@ def _solve_and_review(
         settings, comm = run.evolution.settings, run.evolution.system.space.comm
         degree = options.get("degree")
         adapted = adapt(problem, times, probes, review.REFINED, settings, comm, degree, False)
-        solution = report.with_refinement(solution_of(problem, adapted.run, exact), adapted)
+        solution = report.with_refinement(
+            solution_of(problem, adapted.run, exact, derived), adapted
+        )
         return report.with_estimates(solution, adapted.assessment) if check else solution
     if check:
         verdict = model._reviewer.full(problem, run)
-    return report.with_verdict(solution_of(problem, run, exact), verdict)
+    return report.with_verdict(solution_of(problem, run, exact, derived), verdict)
 
 
 def may_refine(model: Model, options: Options) -> bool:

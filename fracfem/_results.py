@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from fracfem._types import Json, RealArray
 
 ERRORS = ("error_l2", "error_h1", "error_estimate")
 ARRAYS = ("times", "probe_points", "probes", "total", *ERRORS)
+TABLES = ("flux", "region_totals", "quantities")  # of arrays by name
 
 
 def plain(value: ArrayLike | Mapping[str, Any]) -> Json:
@@ -28,6 +29,7 @@ class Estimates(TypedDict):
     total: RealArray
     probes: RealArray
     flux: Mapping[str, RealArray]
+    region_totals: NotRequired[Mapping[str, RealArray]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +49,8 @@ class Results:
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
     estimates: Estimates | None = None
+    region_totals: Mapping[str, RealArray] = field(default_factory=dict)
+    quantities: Mapping[str, RealArray] = field(default_factory=dict)
     _fields: Fields = field(repr=False)
     _scope: Scope = field(default_factory=Scope, repr=False)
 
@@ -64,7 +68,7 @@ class Results:
             [1.0]
         """
         document: dict[str, Json] = {"dofs": self.dofs, "degree": self.degree}
-        for key in (*ARRAYS, "flux", "estimates"):
+        for key in (*ARRAYS, *TABLES, "estimates"):
             if getattr(self, key) is not None:
                 document[key] = plain(getattr(self, key))
         if self.tolerance_met is not None:

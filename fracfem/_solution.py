@@ -41,7 +41,10 @@ class Solution(Results):
         tolerance_met: Whether that and the outputs' errors are estimated to be within it.
         warnings: The text of each `AccuracyWarning`.
         estimates: With `tolerance` or `check`, the estimated absolute errors of "total",
-            "probes" and "flux", in their shapes. They are infinite where the output is.
+            "probes", "flux" and "region_totals", in their shapes. They are infinite where the
+            output is.
+        region_totals: The integral of u over each region, if the domain has any.
+        quantities: The values of those that were asked for, by name.
 
     Example:
         >>> sealed = {"default": ff.Neumann(0)}

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fracfem._conditions import Condition
 from fracfem._data.datum import Datum, Signal, Term
 from fracfem._data.tree import constant
-from fracfem._driver.system import REACTION, System
+from fracfem._driver.operators import REACTION
+from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._geometry import reference
 from fracfem._parallel import summed, together
 from fracfem._space.points import Points
-from fracfem._space.sampler import Sampler
+from fracfem._space.sampler import make_sampler
 from fracfem._types import Array
 
 _SAMPLES = 2000  # of the initial data; a feature that they miss does not change the median
@@ -38,7 +40,7 @@ def survey(system: System, initial: Datum) -> Start:
     if initial.constant is not None:
         return Start(initial.constant, initial.constant, initial.constant)
     grid = system.space.grid
-    data = Sampler(grid, initial, system.space.degree)
+    data = make_sampler(system.space, initial)
     cells = np.flatnonzero(grid.original % (1 + grid.total_count // _SAMPLES) == 0)
     point = reference.vertices(grid.kind).mean(axis=0) + _OFF_CENTRE[: grid.dimension]
     with together(grid.comm):
@@ -59,13 +61,13 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
     comm = system.space.comm
     volume = summed(comm, system.volumes.sum())
     if system.has(REACTION) and not equation.source:
-        decay = summed(comm, system.whole[REACTION].sum()) / volume
+        decay = summed(comm, system.matrix(REACTION).sum()) / volume
         if shift < _EARLY * decay:
             return 0.0
     levels, rate = set(), 0.0
     for index, (side, condition) in enumerate(zip(system.sides, equation.conditions)):
-        if condition.dirichlet or index in system.robin:
-            levels.add(_steady_level(condition.data))
+        if condition.essential or index in system.robin:
+            levels.add(_steady_level(condition))
             area = summed(comm, side.facets.integrals(lambda p: np.ones(p.shape)).sum())
             conductance = system.diffusivity.least * area**2 / volume
             if index in system.robin:  # in series with the body's own
@@ -78,8 +80,10 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
     return start.level
 
 
-def _steady_level(terms: tuple[Term, ...]) -> float | None:
-    values = [None if term.time else term.space.constant for term in terms]
+def _steady_level(condition: Condition) -> float | None:
+    if condition.storage is not None:
+        return None if condition.data else condition.storage.initial
+    values = [None if term.time else term.space.constant for term in condition.data]
     return None if None in values else sum(value for value in values if value)
 
 
@@ -87,10 +91,15 @@ def without(equation: Equation, level: float) -> Equation:
     """The equation of u - level, but for the load -level * reaction."""
     if level == 0:
         return equation
-    conditions = tuple(
-        c if c.kind == "flux" else replace(c, data=_lowered(c.data, level, f"boundary.{c.name}"))
-        for c in equation.conditions
-    )
+
+    def lowered(c: Condition) -> Condition:
+        if c.storage is not None:
+            return replace(c, storage=replace(c.storage, initial=c.storage.initial - level))
+        if c.kind == "flux":
+            return c
+        return replace(c, data=_lowered(c.data, level, f"boundary.{c.name}"))
+
+    conditions = tuple(map(lowered, equation.conditions))
     return replace(equation, initial=replace(equation.initial, offset=level), conditions=conditions)
 
 
@@ -108,4 +117,4 @@ def _lowered(terms: tuple[Term, ...], level: float, key: str) -> tuple[Term, ...
 
 
 def reaction_load(system: System, level: float) -> Array:
-    return -level * system.whole[REACTION].sum(axis=1)
+    return -level * system.matrix(REACTION).sum(axis=1)

@@ -5,15 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from fracfem._driver import advice, background, fluxes, initial
+from fracfem._driver import advice, background, contents, fluxes, initial
+from fracfem._driver.factors import Factors
 from fracfem._driver.loads import Kind, Load, followed, make_loads
 from fracfem._driver.outputs import Functionals
 from fracfem._driver.request import Settings
-from fracfem._driver.system import STIFFNESS, System
-from fracfem._driver.transformed import Factors, TransformedProblem
+from fracfem._driver.system import System
+from fracfem._driver.transformed import TransformedProblem
 from fracfem._equation import Equation
 from fracfem._errors import SolverError
 from fracfem._fields import Fields, Layer
+from fracfem._memories import check_analytic
 from fracfem._nodes.choice import make_node_solver
 from fracfem._nodes.interface import NodeSolver, Reuse
 from fracfem._parallel import summed, together
@@ -26,6 +28,7 @@ _SHARE_OF_DATA_ERROR, _LOOSEST = 1e-3, 1e-4
 _CANCELLATION = 300  # of the terms over the sum: beyond it, the solves are repeated more tightly
 _USUAL_CANCELLATION = 100  # that the accuracy allows for anyway
 _ROUNDING = 1e-13  # the tightest that they can be
+_ON_SIDE = 1e-5  # of a probe's weights may lie off a side, which its cells only approximate
 
 
 @dataclass
@@ -33,11 +36,12 @@ class Result:
     """The errors are relative estimates."""
 
     fields: Fields
-    changes: Array  # [time, functional] of u minus the background: the total, then the probes
+    changes: Array  # [time, functional] of u minus the background, as in `totals_and_probes`
     flux: Array  # [time, entry]
+    factors: Factors
     background: float = 0.0
     offsets: Array | float = 0.0  # [functional] of the background
-    initial_total: float = 0.0  # without the background
+    initial_totals: Array | float = 0.0  # of the body and then each region, without the background
     data_error: float = 0.0  # from integrating and sampling the data
     unresolved: float = 0.0  # from moving data that the cells are too large for
     warnings: list[str] = field(default_factory=list)
@@ -83,12 +87,7 @@ class Evolution:
         return background.choose(self.system, self.equation, self.start, self._shift(times, given))
 
     def _shift(self, times: Array, given: Factors) -> float:
-        """m(1/t) at the last time, in the units of the assembled stiffness matrix."""
-        if not len(times):
-            return 0.0
-        with together(self.system.space.comm):
-            shift = abs(given.memory(1 / times[-1:] + 0j).item())
-        return shift / given.scales.get(STIFFNESS, 1)
+        return given.shift(self.system, times[-1]) if len(times) else 0.0
 
     def _take_out(self, level: float) -> None:
         """Make the loads of u - level."""
@@ -98,11 +97,18 @@ class Evolution:
         self._background, self._loads, self._prepared = level, loads, None
         self._projected: Array | None = None
         if self.settings.projection == "ritz" and self._initial_load() is not None:
-            whole = self.system.whole
-            loads[0] = replace(loads[0], vectors=whole.layout.apply(whole.gram, self._u0h()[None]))
+            stored = {**loads[0].stored, **contents.of_vector(self.system, self._u0h())}
+            loads[0] = replace(loads[0], stored=stored)
 
     def _initial_load(self) -> Array | None:
         return next((load.vectors[0] for load in self._loads if load.kind is Kind.INITIAL), None)
+
+    def _initial_totals(self) -> Array:
+        totals = np.zeros(1 + len(self.system.regions))
+        if (load := self._initial_load()) is not None:
+            totals[0] = summed(self.system.space.comm, load.sum())
+            totals[1:] = self._loads[0].region_totals
+        return totals
 
     def _u0h(self) -> Array:
         """The projection of the initial data, without the background."""
@@ -129,7 +135,7 @@ class Evolution:
         distinct, rows = np.unique(times, return_inverse=True)
         later, system = distinct[distinct > 0], self.system
         self._take_out(self._background_for(later, given))
-        result = self._zero(len(later), observe)
+        result = self._zero(len(later), observe, given)
         if len(later) and self._loads:
             result = self._at_positive_times(later, observe, given, reuse, rough)
         if len(later) < len(distinct):
@@ -142,15 +148,14 @@ class Evolution:
             layers = (*result.fields.layers, Layer(slice(None), ones, levels))
             result.fields, result.background = Fields(system.space, layers), self._background
             result.offsets = self._background * observe(ones)[0]
-        if (load := self._initial_load()) is not None:
-            result.initial_total = float(summed(system.space.comm, load.sum()))
+        result.initial_totals = self._initial_totals()
         result.data_error = max([result.data_error, *(x.quadrature_error for x in self._loads)])
         result.warnings += advice.about_quadrature(self._loads, self.settings) + system.warnings
         return result.select(rows)
 
-    def _zero(self, count: int, observe: Functionals) -> Result:
+    def _zero(self, count: int, observe: Functionals, given: Factors) -> Result:
         changes, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
-        return Result(Fields(self.system.space, ()), changes, flux)
+        return Result(Fields(self.system.space, ()), changes, flux, given)
 
     def _with_start(self, result: Result, observe: Functionals, given: Factors) -> Result:
         """The result with a first row for t = 0."""
@@ -160,13 +165,24 @@ class Evolution:
             for layer in result.fields.layers
         ]
         layers.append(Layer(slice(None), start[None], np.eye(len(result.changes) + 1, 1)))
-        flux = fluxes.at_start(system, start, given.constants(system.whole), self._loads)
+        flux = fluxes.at_start(system, start, given.constants(system), self._loads)
         return replace(
             result,
             fields=Fields(system.space, tuple(layers)),
-            changes=np.r_[observe(start[None]), result.changes],
+            changes=np.r_[self._observed_at_start(observe), result.changes],
             flux=np.r_[flux[None], result.flux],
         )
+
+    def _observed_at_start(self, observe: Functionals) -> Array:
+        """The regions' totals are those of the data, and a probe on a reservoir has its level."""
+        ties, values = self.system.ties, observe(self._u0h()[None])
+        first_region = values.shape[1] - len(self.system.regions)
+        values[0, first_region:] = self._initial_totals()[1:]
+        levels = [c.storage.initial for c in self.equation.conditions if c.storage]
+        for level, side in zip(levels, ties.leaders + ties.followers):
+            on_side = np.abs(observe(side[None])[0, 1:first_region] - 1) < _ON_SIDE
+            values[0, 1:first_region][on_side] = level - self._background
+        return values
 
     def _prepare(self, times: Array, given: Factors) -> _Prepared:
         known, system, settings = self._prepared, self.system, self.settings
@@ -176,11 +192,13 @@ class Evolution:
             return known
         loads = [followed(system, load, times, settings.accuracy) for load in self._loads]
         with together(system.space.comm):
+            for memory in given.memories.values():
+                check_analytic(memory, times[0], times[-1])
             inversion = Inversion(
                 times,
                 [load.history for load in loads],
                 [partial(given.phi, load.kind) for load in loads],
-                given.memory,
+                list(given.memories.values()),
                 accuracy=settings.accuracy,
                 M=settings.nodes,
                 cheap_nodes=self.solver.cheap_nodes,
@@ -200,7 +218,7 @@ class Evolution:
         prepared, system = self._prepare(times, given), self.system
         loads, inversion, transformed = prepared.loads, prepared.inversion, prepared.transformed
         if not inversion.loads:
-            return self._zero(len(times), observe)
+            return self._zero(len(times), observe, given)
         data_error = max(load.time_error for load in loads)
         enough = min(_SHARE_OF_DATA_ERROR * data_error, _LOOSEST)
         accuracy = max(self.settings.accuracy, enough, rough or 0)
@@ -215,7 +233,6 @@ class Evolution:
             coordinates, terms = inversion.sum(x.coordinates)
         flux, amounts = self._boundary_sums(prepared, flux)
 
-        inner = Layer(system.free, x.basis, coordinates)
         lifts = Layer(slice(None), transformed.lifts, amounts[:, transformed.lifted])
         changes = coordinates @ observe.on_basis(x.basis)
         changes += lifts.coefficients @ observe(lifts.vectors)
@@ -230,9 +247,10 @@ class Evolution:
             sizes = np.linalg.norm(coordinates, axis=1)
             warnings += advice.about_decay(inversion, sizes, terms, lifts.coefficients, accuracy)
         return Result(
-            Fields(system.space, (inner, lifts)),
+            Fields(system.space, (*system.layers(x.basis, coordinates), lifts)),
             changes,
             flux,
+            given,
             data_error=data_error,
             unresolved=max(load.unresolved for load in loads),
             warnings=warnings,

@@ -1,8 +1,8 @@
 """The inflow through each entry of the boundary.
 
 On a Neumann or Robin side the condition gives it: the integral of q, or of k (g - u). On a
-Dirichlet side it is the weak residual, tested with a function that is 1 there. So it is where a
-Robin side is stiff, since g - u is then lost in rounding. The fluxes balance the total.
+Dirichlet side or a reservoir it is the weak residual, tested with a function that is 1 there. So it
+is where a Robin side is stiff, since g - u is then lost in rounding. The fluxes balance the total.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,9 @@ import numpy as np
 from fracfem._data.datum import Laplace, Signal
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
+from fracfem._driver.operators import MASS, RESERVOIR, ROBIN, STIFFNESS
 from fracfem._driver.outputs import Functionals, sparse_row
-from fracfem._driver.system import ROBIN, STIFFNESS, System
+from fracfem._driver.system import System
 from fracfem._errors import InputError
 from fracfem._parallel import summed, together
 from fracfem._space.flux import normal_flux, residual_shares
@@ -32,11 +33,14 @@ class Fluxes:
     def __init__(self, system: System, corrector: Corrector) -> None:
         self._system = system
         space, count = system.space, len(system.sides)
-        self._tests, self._additions = np.zeros((2, count, space.size))
+        self._tests = np.zeros((count, space.size))
+        self._additions = np.zeros((len(system.parts), count, space.size))
         sides = system.held_sides()
-        shares = residual_shares(space, system.diffusivity, list(sides.values()))
-        for side, (test, addition) in zip(sides, shares):
-            self._tests[side], self._additions[side] = test, addition
+        for i in system.places(STIFFNESS):
+            zones = system.parts[i].zones
+            shares = residual_shares(space, system.diffusivity, list(sides.values()), zones)
+            for side, (test, addition) in zip(sides, shares):
+                self._tests[side], self._additions[i, side] = test, addition
         rows = self._rows()
         if corrector.high_contrast:
             self._tests -= corrector.inner(np.tensordot(corrector.theta, rows, 1))
@@ -50,10 +54,11 @@ class Fluxes:
         rows = np.zeros((len(whole.operators), *self._tests.shape))
         tested = summed(whole.layout.comm, np.count_nonzero(self._tests, axis=1)) > 0
         rows[:, tested] = whole.products(self._tests[tested])
-        rows[system.place(STIFFNESS)] += self._additions
+        rows += self._additions
+        rows[system.places(RESERVOIR)] = 0  # it lies outside the domain
         if system.robin:
             images = [whole.layout.apply(R, self._weights(B)) for B, R in system.robin.items()]
-            rows[system.place(ROBIN)] = -np.sum(images, axis=0)
+            rows[system.places(ROBIN)] = -np.sum(images, axis=0)
         return rows
 
     def _weights(self, side: int | None) -> Array:
@@ -67,9 +72,14 @@ class Fluxes:
 
     def of_load(self, load: Load) -> Array:
         """[vector, side]."""
-        if load.kind is Kind.DIRICHLET:
+        if load.kind in (Kind.DIRICHLET, Kind.RESERVOIR, Kind.INITIAL):
             return np.zeros((len(load.vectors), len(self._tests)))
         return self._system.whole.layout.dot(load.vectors, self._weights(load.side))
+
+    def of_contents(self, operators: Sequence[int], contents: Array) -> Array:
+        """[operator, side], for the loads M_i u0 of those operators."""
+        inside = self._system.select(MASS)[list(operators), None]
+        return inside * self._system.whole.layout.dot(contents, self._weights(None))
 
 
 def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) -> Array:
@@ -77,9 +87,12 @@ def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) 
     space, fluxes = system.space, np.zeros(len(system.sides))
     ones = space.extended(np.ones(space.size))
     for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
-        if condition.dirichlet:
-            functional = normal_flux(space, system.diffusivity, [(side.facets, ones)])
-            fluxes[index] = constants[system.place(STIFFNESS)] * (functional @ u)
+        if condition.essential:
+            for i in system.places(STIFFNESS):
+                parts, zones = [(side.facets, ones)], system.parts[i].zones
+                fluxes[index] += (
+                    constants[i] * normal_flux(space, system.diffusivity, parts, zones) @ u
+                )
         elif index in system.robin:
             fluxes[index] = -system.robin[index].sum(axis=1) @ u
     fluxes = summed(space.comm, fluxes)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from fracfem._data.datum import Datum
-from fracfem._driver.system import STIFFNESS, System
+from fracfem._driver.operators import STIFFNESS
+from fracfem._driver.system import System
 from fracfem._linear import options
 from fracfem._linear.petsc import solve_once
 from fracfem._parallel import together
 from fracfem._space.points import in_cells
-from fracfem._space.sampler import Sampler
+from fracfem._space.sampler import make_sampler
 from fracfem._space.space import FINE_DATA_DEGREE
 from fracfem._types import Array
 
@@ -21,7 +22,7 @@ def l2_projection(system: System, load: Array) -> Array:
 def ritz_projection(system: System, initial: Datum, load: Array) -> Array:
     """In the stiffness's energy. It interpolates on Dirichlet sides, or else keeps the total."""
     space, whole = system.space, system.whole
-    data = Sampler(space.grid, initial, space.degree)
+    data = make_sampler(space, initial)
     parts, degree = [], space.quadrature_degree + FINE_DATA_DEGREE
     with together(space.comm):
         for p in in_cells(space.grid, np.arange(space.grid.count), degree):
@@ -34,14 +35,20 @@ def ritz_projection(system: System, initial: Datum, load: Array) -> Array:
     # Each piece of the null space has its first unknown fixed, and its constant chosen afterwards.
     pieces = np.zeros((len(system.family.null_space), space.size))
     pieces[:, system.free] = system.family.null_space
-    free, numbers = system.free.copy(), np.arange(*space.index_map.local_range)
+    pieces = system.ties.spread(pieces)
+    free, numbers = (
+        system.free | system.ties.followers.any(axis=0),
+        np.arange(*space.index_map.local_range),
+    )
     for piece in pieces:
         first = space.comm.allreduce(numbers[piece > 0].min(initial=whole.layout.total), op=min)
         free[numbers == first] = False
     inner = whole.restricted(free)
-    right = space.added(parts) - whole.layout.apply(whole[STIFFNESS], u[None])[0]
+    right = space.added(parts) - whole.layout.apply(system.matrix(STIFFNESS), u[None])[0]
     direct = options.factorisation(inner.layout)
-    u[free] = solve_once(inner.layout, inner[STIFFNESS], direct, right[None, free])[0]
+    u[free] = solve_once(
+        inner.layout, inner.matrix(system.select(STIFFNESS)), direct, right[None, free]
+    )[0]
     missing, volumes = whole.layout.dot(
         np.array([load - system.volumes * u, system.volumes]), pieces
     )

@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.system import ROBIN, System
+from fracfem._driver.operators import ROBIN
+from fracfem._driver.system import System
 from fracfem._linear import options
 from fracfem._linear.petsc import PetscSolver
 from fracfem._parallel import summed
@@ -29,7 +30,7 @@ class Corrector:
         self._system = system
         self.theta = np.where(system.whole.shifted, shift + system.whole.lowest, 1.0)
         self.high_contrast = system.diffusivity.greatest > _CONTRAST * system.diffusivity.least
-        self._stiff = system.free & np.any([*system.stiff.values(), np.zeros_like(system.free)], 0)
+        self._stiff = system.inner & np.any([*system.stiff.values(), np.zeros_like(system.free)], 0)
         self._solvers: list[PetscSolver] = []
 
     def close(self) -> None:
@@ -53,7 +54,7 @@ class Corrector:
         if len(lifts) and any_stiff:
             residuals = (ambient - whole.apply(self.theta, lifts))[:, stiff]
             lifts[:, stiff] += self._solver(stiff).solve(residuals, _SOLVE_TOLERANCE).real
-        others = np.where([operator.name == ROBIN for operator in whole.operators], 0, self.theta)
+        others = (1 - system.select(ROBIN)) * self.theta
         without_robin, remainder = whole.apply(others, lifts), ambient - self._robin(lifts)
         # On the stiff unknowns b - R g would cancel, so it comes from the equation just solved.
         remainder[:, stiff] = without_robin[:, stiff]
@@ -62,25 +63,27 @@ class Corrector:
             lifts, remainder = lifts + corrections, remainder - self._robin(corrections)
         images = -whole.products(lifts)
         if system.robin:
-            images[system.place(ROBIN)] = remainder
+            images[system.places(ROBIN)[0]] = remainder
         return lifts, images
 
     def _robin(self, rows: Array) -> Array:
         whole = self._system.whole
         return (
-            whole.layout.apply(whole[ROBIN], rows) if self._system.robin else np.zeros(rows.shape)
+            whole.layout.apply(self._system.matrix(ROBIN), rows)
+            if self._system.robin
+            else np.zeros(rows.shape)
         )
 
     def inner(self, residuals: Array) -> Array:
-        """A(sigma)^-1 on the unknowns that are neither Dirichlet nor stiff, and 0 on those."""
-        corrections, where = np.zeros(residuals.shape), self._system.free & ~self._stiff
+        """A(sigma)^-1 on the unknowns that are neither held nor stiff, and 0 on those."""
+        corrections, where = np.zeros(residuals.shape), self._system.inner & ~self._stiff
         if summed(self._system.space.comm, np.count_nonzero(where)):
             corrections[:, where] = self._inner.solve(residuals[:, where], _SOLVE_TOLERANCE).real
         return corrections
 
     @cached_property
     def _inner(self) -> PetscSolver:
-        return self._solver(self._system.free & ~self._stiff)
+        return self._solver(self._system.inner & ~self._stiff)
 
     def _solver(self, where: Array) -> PetscSolver:
         family = self._system.whole.restricted(where)

@@ -1,8 +1,8 @@
 """Turns each term of the data into fixed vectors with factors in time."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
 
@@ -11,13 +11,15 @@ import numpy as np
 from fracfem import _limits
 from fracfem._data.datum import Datum, Laplace, Signal, Term, call
 from fracfem._data.tree import constant
-from fracfem._driver import background
-from fracfem._driver.system import REACTION, System
+from fracfem._driver import background, contents, wells
+from fracfem._driver.operators import REACTION
+from fracfem._driver.outputs import point_rows
+from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._errors import InputError
 from fracfem._parallel import largest, summed, together
 from fracfem._space.loads import Effort, cell_blocks, cell_load, facet_blocks, load_on
-from fracfem._space.sampler import Sampler
+from fracfem._space.sampler import make_sampler
 from fracfem._time import lowrank
 from fracfem._time.inversion import History
 from fracfem._time.piecewise import Piecewise, approximate
@@ -47,6 +49,7 @@ class Kind(Enum):
     DIRICHLET = "value"
     NEUMANN = "flux"
     ROBIN = "transfer"
+    RESERVOIR = "reservoir"  # its rate
     REACTION = "reaction"  # of the background
 
 
@@ -67,6 +70,9 @@ class Load:
     quadrature_error: float = 0.0  # all three are relative
     time_error: float = 0.0
     unresolved: float = 0.0  # what the fixed quadrature of a moving term gets wrong
+    # Of the initial data alone: M_i u0 by operator, and the integral over each region.
+    stored: Mapping[int, Array] = field(default_factory=dict)
+    region_totals: Array | float = 0.0
 
     @property
     def key(self) -> str:
@@ -80,10 +86,12 @@ class Load:
 def make_loads(system: System, equation: Equation, effort: Effort, level: float = 0) -> list[Load]:
     """The loads of u - level, as far as they do not depend on the times."""
     equation, loads = background.without(equation, level), []
-    if equation.initial.constant != 0:
-        initial = _in_space(system, Kind.INITIAL, None, Term(equation.initial), effort)
-        loads.append(replace(initial, history=IMPULSE))
+    if equation.initial.constant != 0 or any(
+        c.storage and c.storage.initial for c in equation.conditions
+    ):
+        loads.append(_initial(system, equation, effort))
     loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]
+    loads += _of_point_sources(system, equation)
     if level and system.has(REACTION):
         # In the Caputo form it is a source like any other, and may cancel one.
         kind = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
@@ -91,10 +99,45 @@ def make_loads(system: System, equation: Equation, effort: Effort, level: float 
         loads.append(Load(kind, None, term, background.reaction_load(system, level)[None]))
     for side, condition in enumerate(equation.conditions):
         kind = Kind(condition.kind)
-        if kind is not Kind.ROBIN or side in system.robin_sides:
+        if kind is Kind.RESERVOIR:
+            loads += [_at_point(kind, side, term, system.leader(side)) for term in condition.data]
+        elif kind is not Kind.ROBIN or side in system.robin_sides:
             loads += [_in_space(system, kind, side, term, effort) for term in condition.data]
     _check_sizes(system, loads)
     return _merged(_merged(loads, Kind.SOURCE), Kind.DIRICHLET)
+
+
+def _initial(system: System, equation: Equation, effort: Effort) -> Load:
+    found = contents.at_start(system, equation, effort)
+    return Load(
+        Kind.INITIAL, None, Term(equation.initial), found.load[None], history=IMPULSE,
+        quadrature_error=found.error, stored=found.stored, region_totals=found.region_totals,
+    )  # fmt: skip
+
+
+def _at_point(kind: Kind, side: int | None, rate: Term, vector: Array) -> Load:
+    return Load(kind, side, rate, rate.space.constant * vector[None])
+
+
+def _of_point_sources(system: System, equation: Equation) -> list[Load]:
+    """Those with one history share a load, since each load costs its own solves."""
+    if not equation.point_sources:
+        return []
+    points = wells.places(equation, system.space.grid.dimension)
+    rows = point_rows(system.space, points, None, "point_sources")
+    loads: dict[object, Load] = {}
+    for i, source in enumerate(equation.point_sources):
+        for term in source.rate:
+            load = _at_point(Kind.SOURCE, None, term, rows[[i]].toarray()[0])
+            history = (
+                (term.time.source, term.time.switches)
+                if isinstance(term.time, Signal)
+                else term.time
+            )
+            if earlier := loads.get(history):
+                load = replace(load, vectors=load.vectors + earlier.vectors)
+            loads[history] = load
+    return list(loads.values())
 
 
 def _check_sizes(system: System, loads: list[Load]) -> None:
@@ -118,7 +161,7 @@ def _merged(loads: list[Load], kind: Kind) -> list[Load]:
 
 def _in_space(system: System, kind: Kind, side: int | None, term: Term, effort: Effort) -> Load:
     space, moving = system.space, term.space.in_time
-    data, error = Sampler(space.grid, term.space, space.degree), 0.0
+    data, error = make_sampler(space, term.space), 0.0
     sample: Callable[[float], Array]
     if side is None and not moving:
         vector, error = cell_load(space, data, effort)

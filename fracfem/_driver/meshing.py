@@ -5,21 +5,31 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fracfem import _checks, _limits
-from fracfem._conditions import assign
+from fracfem._driver import wells
 from fracfem._equation import constant_tensor
 from fracfem._errors import InputError
 from fracfem._geometry import arcs, corners, generate
 from fracfem._geometry.cells import Cells
+from fracfem._geometry.domains import Shape
+from fracfem._geometry.focus import focused
+from fracfem._geometry.interval import Interval, cell_count, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
+from fracfem._geometry.symmetry import revolved
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, world
-from fracfem._problem import Problem
+from fracfem._problem import Problem, side_owners
 from fracfem._space.grid import Grid, adopt, distribute
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
+
+# Toward a point source, a cell's size over its distance is this times h over the domain's width,
+# and so 1/2 on the default mesh. The grading reaches at least so far down, in widths.
+_SOURCE_SLOPE, _SOURCE_DEPTH = 10, 1e-6
 
 
 def communicator(problem: Any, comm: Comm | None) -> Comm:
@@ -43,9 +53,8 @@ def make_degree(degree: Any) -> int:
 
 def corner_exponents(problem: Problem, outline: Outline) -> Array:
     equation, sides = problem._equation, outline.sides
-    names = [condition.name for condition in equation.conditions]
-    owners = assign("boundary", names, [frozenset({side}) for side in sides], [True] * len(sides))
-    fixed = {side for side, owner in zip(sides, owners) if equation.conditions[owner].dirichlet}
+    owners = zip(sides, side_owners(outline, equation))
+    fixed = {side for side, i in owners if i >= 0 and equation.conditions[i].essential}
     tensors = [constant_tensor(tensor) for tensor in equation.diffusivity.values()]
     matrix = next((t for t in tensors if t is not None and len(t) == 2), None)
     return corners.exponents(outline, fixed, matrix)
@@ -70,15 +79,40 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
         _check_given_mesh(h, grading)
         mesh = read_mesh(domain)
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
-        return mesh
-    assert isinstance(domain, Outline | Box)
+        return revolved(mesh, domain.symmetry)
+    assert isinstance(domain, Shape)
     h = domain.width / 20 if h is None else _checks.number("h", h, above=0)
+    mesh = _straight_mesh(problem, domain, h, degree, gamma)
+    if gamma != 1:
+        slope = min(1, _SOURCE_SLOPE * h / domain.width)
+        smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
+        foci = singular_points(problem, mesh.dimension)
+        mesh = focused(mesh, foci, slope, smallest, lambda cells: arcs.snap(cells, domain))
+        generate.check_size(len(mesh.vertices), mesh.kind, degree)
+    return revolved(arcs.curve(mesh, domain, degree), domain.symmetry)
+
+
+def singular_points(problem: Problem, dimension: int) -> Array:
+    """Where u is infinite, in the domain or, for a well bore of some radius, on its axis."""
+    domain, sources = problem.domain, wells.places(problem._equation, dimension)
+    if isinstance(domain, Interval) and domain.symmetry and not domain.axis_sides:
+        return np.zeros((1, 1))
+    return wells.singular(sources, getattr(domain, "symmetry", None))
+
+
+def _straight_mesh(
+    problem: Problem, domain: Shape, h: float, degree: int, gamma: float | None
+) -> Cells:
+    if isinstance(domain, Outline):
+        graded = corners.graded_corners(domain, corner_exponents(problem, domain), degree, gamma)
+        return generate.outline_mesh(domain, h, graded, degree)
+    if gamma not in (None, 1):
+        raise InputError("grading: this shape has no corner to grade; remove it, or give tolerance")
     if isinstance(domain, Box):
-        if gamma not in (None, 1):
-            raise InputError("grading: a box is not graded; remove it, or give tolerance")
         return generate.box_mesh(domain, h, degree)
-    graded = corners.graded_corners(domain, corner_exponents(problem, domain), degree, gamma)
-    return arcs.curve(generate.outline_mesh(domain, h, graded, degree), domain, degree)
+    assert isinstance(domain, Interval)
+    generate.check_size(cell_count(domain, h), "interval", degree)
+    return interval_mesh(domain, h, wells.places(problem._equation, 1).ravel())
 
 
 def make_grid(problem: Problem, comm: Comm, h: Any, degree: int, grading: Any) -> Grid:

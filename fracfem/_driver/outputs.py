@@ -1,4 +1,4 @@
-"""The total and the probes, as linear functionals of the solution."""
+"""The total, the probes and the regions' totals, as linear functionals of the solution."""
 
 from collections.abc import Sequence
 
@@ -6,8 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from fracfem._driver.system import System
-from fracfem._parallel import summed
+from fracfem._parallel import summed, unlimited
+from fracfem._space.points import in_cells
 from fracfem._space.probes import probe_functionals
+from fracfem._space.space import Space
 from fracfem._types import Array
 
 
@@ -15,8 +17,9 @@ class Functionals:
     """Rows that act on this rank's own entries of vectors."""
 
     def __init__(self, system: System, rows: Sequence[csr_array]) -> None:
-        self._comm, self._free = system.space.comm, system.free
+        self._system = system
         self._rows = vstack([csr_array((0, system.space.size)), *rows], format="csr")
+        self._of_followers = self(system.ties.followers) if len(system.ties) else None
         self._known = np.empty((0, self._rows.shape[0]))
         self._basis: Array | None = None
 
@@ -29,14 +32,16 @@ class Functionals:
 
     def _apply(self, rows: csr_array, vectors: Array) -> Array:
         values = np.reshape([rows @ vector for vector in vectors], (len(vectors), rows.shape[0]))
-        return summed(self._comm, values)
+        return summed(self._system.space.comm, values)
 
     def on_basis(self, basis: Array) -> Array:
         """The same for a basis on the free unknowns. A growing basis costs only its new rows."""
         if self._basis is None or basis.base is not self._basis.base:
             self._known = self._known[:0]
-        if len(basis) > len(self._known):
-            fresh = self._apply(self._rows[:, self._free], basis[len(self._known) :])
+        if len(new := basis[len(self._known) :]):
+            fresh = self._apply(self._rows[:, self._system.free], new)
+            if self._of_followers is not None:
+                fresh += self._system.levels(new) @ self._of_followers
             self._known = np.r_[self._known, fresh]
         self._basis = basis
         return self._known[: len(basis)]
@@ -47,15 +52,43 @@ def sparse_row(vector: Array) -> csr_array:
     return csr_array((vector[columns], columns, [0, len(columns)]), (1, len(vector)))
 
 
-def total_and_probes(system: System, probes: Array, inside: Array | None) -> Functionals:
-    space = system.space
+def _own_rows(space: Space, count: int, rows: Array, numbers: Array, values: Array) -> csr_array:
+    """The sum of all ranks' entries, by global numbers, in the columns that this rank owns."""
+    low, high = space.index_map.local_range
+    away = (numbers < low) | (numbers >= high)
+    sent = zip(*unlimited(space.comm).allgather((rows[away], numbers[away], values[away])))
+    rows, numbers, values = (np.concatenate([a, *b]) for a, b in zip((rows, numbers, values), sent))
+    own = (numbers >= low) & (numbers < high)
+    return csr_array((values[own], (rows[own], numbers[own] - low)), (count, space.size))
+
+
+def point_rows(space: Space, points: Array, inside: Array | None, key: str) -> csr_array:
+    """The values of the basis functions at each point."""
+    return _own_rows(space, len(points), *probe_functionals(space, points, inside, key))
+
+
+def membership(system: System) -> csr_array:
+    """[region, zone]."""
+    zones = list(system.regions.values())
+    pointers = np.cumsum([0, *map(len, zones)])
+    parts = np.ones(pointers[-1]), np.concatenate([np.empty(0, int), *zones]), pointers
+    return csr_array(parts, (len(zones), len(system.space.grid.regions)))
+
+
+def _region_rows(system: System) -> csr_array:
+    space, grid = system.space, system.space.grid
+    local = np.empty(space.dofs.shape)
+    for p in in_cells(grid, np.arange(grid.count), space.quadrature_degree):
+        local[p.cells] = p.weights @ p.table(space.element)[0]
+    zones, numbers = np.repeat(grid.zones, local.shape[1]), space.global_dofs(slice(None)).ravel()
+    return membership(system) @ _own_rows(space, len(grid.regions), zones, numbers, local.ravel())
+
+
+def totals_and_probes(system: System, probes: Array, inside: Array | None) -> Functionals:
+    """In the order: the total, the probes, the regions' totals."""
     rows = [sparse_row(system.volumes)]
     if len(probes):
-        found = space.comm.allgather(probe_functionals(space, probes, inside))
-        which, numbers, weights = map(np.concatenate, zip(*found))
-        numbers -= space.index_map.local_range[0]
-        own = (numbers >= 0) & (numbers < space.size)
-        rows.append(
-            csr_array((weights[own], (which[own], numbers[own])), (len(probes), space.size))
-        )
+        rows.append(point_rows(system.space, probes, inside, "probes"))
+    if system.regions:
+        rows.append(_region_rows(system))
     return Functionals(system, rows)

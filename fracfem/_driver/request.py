@@ -7,9 +7,11 @@ from typing import Any, TypedDict
 import numpy as np
 
 from fracfem import _checks, _limits
+from fracfem._data.quantities import Quantity, make_quantities
 from fracfem._errors import InputError
 from fracfem._methods import EachNode, Krylov
 from fracfem._parallel import Comm
+from fracfem._problem import Problem
 from fracfem._space.loads import Effort
 from fracfem._types import Array
 
@@ -98,3 +100,13 @@ def make_probes(probes: Any, dimension: int) -> Array:
     size = 3 if len(probes) and all(len(point) == 3 for point in probes) else dimension
     points = np.array([_checks.numbers("probes", point, [size]) for point in probes])
     return np.clip(points.reshape(-1, size), -_FARTHEST, _FARTHEST)
+
+
+def checked_quantities(problem: Problem, given: object, probes: object) -> dict[str, Quantity]:
+    """Their names are checked as far as can be before meshing, so that a slip costs no solve."""
+    count = len(_checks.listed(probes)) if _checks.is_list(probes) else 0
+    quantities = make_quantities(given, problem._scope, count)
+    sides = [condition.name for condition in problem._equation.conditions]
+    for quantity in quantities.values():
+        quantity.check(sides, getattr(problem.domain, "region_names", None))
+    return quantities

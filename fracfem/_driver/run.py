@@ -1,14 +1,19 @@
 """One solve on one mesh, from the user's probes to a Solution."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from fracfem._data.datum import FieldData
-from fracfem._driver import outputs, request
+from fracfem._data.quantities import Quantity
+from fracfem._driver import outputs, request, wells
 from fracfem._driver.evolution import Evolution, Result
+from fracfem._driver.factors import Factors
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
-from fracfem._driver.transformed import Factors
 from fracfem._geometry.arcs import in_sector
 from fracfem._geometry.shapes import Outline
 from fracfem._problem import Problem
@@ -27,6 +32,42 @@ class Run:
     observe: outputs.Functionals
     result: Result
 
+    @property
+    def probes(self) -> slice:
+        """Their columns in the result's `values`, after that of the total."""
+        return slice(1, 1 + len(self.points))
+
+    @property
+    def regions(self) -> slice:
+        return slice(
+            1 + len(self.points), 1 + len(self.points) + len(self.evolution.system.regions)
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Of the result's `values`, and then of its fluxes."""
+        system = self.evolution.system
+        return [
+            "total",
+            *(f"probe{i + 1}" for i in range(len(self.points))),
+            *(f"total:{name}" for name in system.regions),
+            *(f"flux:{condition.name}" for condition in system.conditions),
+        ]
+
+    @cached_property
+    def infinite_probes(self) -> Array:
+        grid = self.evolution.system.space.grid
+        return wells.infinite_probes(self.evolution.equation, grid, self.points)
+
+    def outputs(self, quantities: Mapping[str, Quantity]) -> dict[str, Array]:
+        """All histories, by the names that measurements use."""
+        result, regions = self.result, self.evolution.system.regions
+        named = dict(zip(self.names, np.c_[result.values, result.flux].T))
+        offsets = np.broadcast_to(result.offsets, result.changes.shape[1])
+        starts = result.initial_totals + np.r_[offsets[0], offsets[self.regions]]
+        known = named | dict(zip(["total0", *(f"total0:{name}" for name in regions)], starts))
+        return named | {name: of(known | {"t": self.times}) for name, of in quantities.items()}
+
     def select(self, rows: Array) -> "Run":
         """At some of the times."""
         return replace(self, times=self.times[rows], result=self.result.select(rows))
@@ -38,7 +79,7 @@ def observer(
     points = request.make_probes(probes, system.space.grid.dimension)
     domain = problem.domain
     inside = in_sector(domain, points) if isinstance(domain, Outline) and domain.radius else None
-    return points, outputs.total_and_probes(system, points, inside)
+    return points, outputs.totals_and_probes(system, points, inside)
 
 
 def run_with(evolution: Evolution, problem: Problem, times: Array, probes: ProbePoints) -> Run:
@@ -55,17 +96,38 @@ def run_on(
     return run_with(Evolution(system, problem._equation, settings), problem, times, probes)
 
 
-def solution_of(problem: Problem, run: Run, exact: FieldData | None = None) -> Solution:
-    system, result = run.evolution.system, run.result
+def _about_outputs(run: Run, quantities: Mapping[str, Array]) -> list[str]:
+    messages = [
+        f"probe{i + 1}: infinite while the point source there is on, and so the number depends on "
+        "the mesh; move it to the well's radius"
+        for i in np.flatnonzero(run.infinite_probes)
+    ]
+    for name, values in quantities.items():
+        if not np.isfinite(values).all():
+            t = run.times[~np.isfinite(values)][0]
+            messages.append(f"quantities.{name}: is not a finite number at t = {t:.6g}")
+    return messages
+
+
+def solution_of(
+    problem: Problem,
+    run: Run,
+    exact: FieldData | None = None,
+    quantities: Mapping[str, Quantity] | None = None,
+) -> Solution:
+    system, result, named = run.evolution.system, run.result, run.outputs(quantities or {})
+    derived = {name: named[name] for name in quantities or {}}
     solution = Solution(
         times=run.times,
         dofs=system.dofs,
         degree=system.space.degree,
         total=result.values[:, 0],
         probe_points=run.points,
-        probes=result.values[:, 1:],
+        probes=result.values[:, run.probes],
+        region_totals=dict(zip(system.regions, result.values[:, run.regions].T)),
+        quantities=derived,
         flux={condition.name: result.flux[:, i] for i, condition in enumerate(system.conditions)},
-        warnings=tuple(dict.fromkeys(result.warnings)),
+        warnings=tuple(dict.fromkeys([*result.warnings, *_about_outputs(run, derived)])),
         _fields=result.fields,
         _scope=problem._scope,
     )

@@ -2,54 +2,25 @@
 
     (m M + S) u^ = (m / z) M u0 + kappa f^ + (Neumann and Robin data)^,
 
-where m = z^alpha or another memory, and S includes the reaction and Robin matrices. kappa is
-m / z in the paper's Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted:
-with u^ = g^ + x, the free unknowns x get the load -(m M + S) g^. See `lifting` for
-the choice of g.
+where m = z^alpha or another memory, M includes the capacity, and S the reaction and Robin
+matrices. With several memories or reservoirs, m M is a sum. kappa is m / z in the paper's
+Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted: with u^ = g^ + x,
+the free unknowns x get the load -(m M + S) g^. See `lifting` for the choice of g.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
-from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.right_hand_side import RightHandSides
+from fracfem._driver.factors import Factors
 from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
 from fracfem._driver.system import System
-from fracfem._equation import Equation
 from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
-from fracfem._parallel import closing_together, together
-from fracfem._time.memory import Memory
+from fracfem._parallel import closing_together
 from fracfem._types import Array
-
-
-@dataclass(frozen=True)
-class Factors:
-    """All that can change without a new assembly: the functions theta_i(z) and phi_k(z)."""
-
-    memory: Memory
-    riemann_liouville: bool
-    scales: Mapping[str, float]  # of whole operators, by name
-
-    @staticmethod
-    def of(equation: Equation, scales: Mapping[str, float] | None = None) -> "Factors":
-        return Factors(equation.memory, equation.riemann_liouville, scales or {})
-
-    def constants(self, family: OperatorFamily) -> Array:
-        return np.array([self.scales.get(operator.name, 1.0) for operator in family.operators])
-
-    def theta(self, family: OperatorFamily, z: Array) -> Array:
-        """[node, operator]: m(z) goes with M, and 1 with the parts of S."""
-        return np.where(family.shifted, self.memory(z)[:, None], 1) * self.constants(family)
-
-    def phi(self, kind: Kind, z: Array) -> Array:
-        """The factor of z that goes with a load of that kind."""
-        if kind is Kind.INITIAL or (kind is Kind.SOURCE and self.riemann_liouville):
-            return self.memory(z) / z
-        return np.ones_like(z)
 
 
 class TransformedProblem:
@@ -63,11 +34,11 @@ class TransformedProblem:
     ) -> None:
         self._system, self._solver = system, solver
         counts = [len(load.vectors) for load in loads]
-        self._kinds = [load.kind for load in loads for _ in load.vectors]
+        kinds = np.repeat(np.array([load.kind for load in loads], object), counts)
         vectors = np.concatenate([load.vectors for load in loads])
         with closing_together(Corrector(system, shift)) as corrector:
             self._fluxes = Fluxes(system, corrector)
-            dirichlet = np.array([kind is Kind.DIRICHLET for kind in self._kinds], bool)
+            dirichlet = kinds == Kind.DIRICHLET
             robin = np.repeat([corrector.needs_lift(load) for load in loads], counts)
             self.lifted = dirichlet | robin
             values, ambient = (
@@ -75,12 +46,19 @@ class TransformedProblem:
             )
             self.lifts, images = corrector.lifts(values, ambient)
 
-        # The parts of b(z): each plain load, and then -A_i g for each operator and each lift g.
-        plain, lifted = np.flatnonzero(~self.lifted), np.flatnonzero(self.lifted)
-        self._parts = np.concatenate([vectors[plain], *images])[:, system.free]
-        self._owners = np.r_[plain, np.tile(lifted, len(images))]
+        # The parts of b(z): each plain load, M_i u0 for each mass matrix, and -A_i g for each
+        # operator and each lift g. The initial data, if there are any, are the first load.
+        self._plain = np.flatnonzero(~self.lifted & (kinds != Kind.INITIAL))
+        self._kinds, lifted = kinds[self._plain], np.flatnonzero(self.lifted)
+        stored = loads[0].stored
+        self._masses = list(stored)
+        contents = np.reshape(list(stored.values()), (len(stored), system.space.size))
+        parts = np.concatenate([vectors[self._plain], contents, *images])
+        self._parts = system.ties.gathered(parts)[:, system.free]
+        self._owners = np.r_[self._plain, np.zeros(len(stored), int), np.tile(lifted, len(images))]
         self._operators = np.r_[
-            np.full(len(plain), -1), np.repeat(np.arange(len(images)), len(lifted))
+            np.full(len(self._plain) + len(stored), -1),
+            np.repeat(np.arange(len(images)), len(lifted)),
         ]
 
         # [vector, side]. A side's own data enter its flux in time, and all others through the sum.
@@ -90,6 +68,7 @@ class TransformedProblem:
         )
         self.flux_of_data = np.where(own, self._flux_of_loads, 0)
         self._flux_of_loads[own] = 0
+        self._flux_of_contents = self._fluxes.of_contents(self._masses, contents)
         self._flux_of_lifts = self._fluxes.of_solution(self.lifts)
 
     def solve(
@@ -97,11 +76,13 @@ class TransformedProblem:
     ) -> tuple[Expansion, Array]:
         """The free unknowns, and the fluxes [node, load, side] without `flux_of_data`."""
         system, lifted = self._system, self.lifted
-        with together(system.space.comm):  # the memory may be the user's callable
-            theta = given.theta(system.family, z)
-            by_kind = {kind: given.phi(kind, z) for kind in set(self._kinds)}
-        phi = np.transpose([by_kind[kind] for kind in self._kinds])
-        of_parts = np.c_[phi[:, ~lifted], np.repeat(theta, lifted.sum(), axis=1)]
+        theta = given.theta(system, z)
+        m = theta[:, 0] / given.constants(system)[0]  # the only memory, wherever phi needs it
+        phi = np.ones((len(z), len(lifted)), complex)
+        for vector, kind in zip(self._plain, self._kinds):
+            phi[:, vector] = given.phi(kind, z, m)
+        of_contents = given.phi(Kind.INITIAL, z[:, None], theta[:, self._masses])
+        of_parts = np.c_[phi[:, self._plain], of_contents, np.repeat(theta, lifted.sum(), axis=1)]
         b = RightHandSides(self._parts, self._owners, of_parts, len(lifted), self._operators)
         if system.dofs:
             x = self._solver.solve(Request(theta, b, importance, accuracy, reuse))
@@ -111,5 +92,6 @@ class TransformedProblem:
         by_operator = x.coordinates @ self._fluxes.of_solution.on_basis(x.basis)
         by_operator[:, lifted] += self._flux_of_lifts
         by_operator = by_operator.reshape(*phi.shape, theta.shape[1], len(system.sides))
-        flux = np.einsum("ni,nkis->nks", theta, by_operator)
-        return x, flux + phi[:, :, None] * self._flux_of_loads
+        flux = np.einsum("ni,nkis->nks", theta, by_operator) + phi[..., None] * self._flux_of_loads
+        flux[:, 0] += of_contents @ self._flux_of_contents
+        return x, flux

@@ -19,11 +19,13 @@ _TAIL_BYTES = 30  # hold the closing tag of a .vtu file and the blanks after it
 def columns(results: Results) -> dict[str, Array]:
     """The histories by the names that measurement files use too.
 
-    Users' names follow "flux:", so no spreadsheet can take one for a formula.
+    Users' names follow "flux:" or "total:", or are plain words, so none can pass for a formula.
     """
     named = {"t": results.times, "total": results.total}
     named |= {f"probe{i}": values for i, values in enumerate(results.probes.T, 1)}
     named |= {f"flux:{name}": values for name, values in results.flux.items()}
+    named |= {f"total:{name}": values for name, values in results.region_totals.items()}
+    named |= results.quantities
     errors = {key: getattr(results, key) for key in ERRORS}
     return named | {key: values for key, values in errors.items() if values is not None}
 

@@ -16,10 +16,10 @@ from fracfem._files import atomic, exports
 from fracfem._files.snapshot import Snapshot, gather, scatter
 from fracfem._geometry.cells import Cells
 from fracfem._parallel import Comm, on_root, unlimited
-from fracfem._results import ARRAYS, Results
+from fracfem._results import ARRAYS, TABLES, Results
 from fracfem._types import Array, PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARCHIVE = "result.npz"
 _MESH_ARRAYS = ("points", "vertices", "labels", "zones")
 _FIELD_ARRAYS = ("points", "dofs", "vectors", "coefficients")
@@ -39,7 +39,7 @@ def _write(results: Results, snapshot: Snapshot | None, folder: Path, frames: in
         "version": FORMAT_VERSION,
         "written_by": __version__,
         "results": document,
-        "mesh": {"kind": mesh.kind, "order": mesh.order, "height": mesh.height}
+        "mesh": {key: getattr(mesh, key) for key in ("kind", "order", "height", "symmetry")}
         | {key: [sorted(names) for names in getattr(mesh, key)] for key in ("sides", "regions")},
         "parameters": dict(results._scope.parameters),
     }
@@ -117,7 +117,7 @@ def load(folder: PathLike, comm: Comm) -> Results:
         **{key: array(document[key]) for key in ARRAYS if key in document},  # type: ignore[arg-type]
         dofs=document["dofs"],
         degree=document["degree"],
-        flux={name: array(values) for name, values in document["flux"].items()},
+        **{key: {n: array(v) for n, v in document.get(key, {}).items()} for key in TABLES},  # type: ignore[arg-type]
         tolerance_met=document.get("tolerance_met"),
         warnings=tuple(document["warnings"]),
         estimates=_estimates(document["estimates"]) if "estimates" in document else None,

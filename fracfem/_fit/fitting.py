@@ -126,7 +126,7 @@ class _Task:
         best = self._search(model._evolution, self._start)
         problem, moved = self._at(best.values), []
         verdict = model._review(problem, best.run)
-        if _mesh_may_matter(problem, best):
+        if _mesh_may_matter(best):
             moved = moved_by_mesh(best, self.data, model._reviewer.finer(problem, best.run, 1))
         if may_refine(model, options) and (verdict.too_coarse or moved):
             return self._refined(best, model._evolution.settings, options.get("degree"))
@@ -181,11 +181,11 @@ class _Task:
         return self._search(Evolution(old.system, equation, settings), start)
 
 
-def _mesh_may_matter(problem: Problem, best: Optimum) -> bool:
+def _mesh_may_matter(best: Optimum) -> bool:
     """Whether the mesh's error, by the roughness squared, can reach the noise in the mean.
 
     The residuals are scaled by the data's spread.
     """
-    rough = roughness(best.run, problem._equation.memory)[1]
+    rough = roughness(best.run)[1]
     noise = float(np.linalg.norm(best.residuals)) / len(best.residuals)
     return _ERROR_PER_ROUGHNESS * rough**2 > noise or review.is_small(best.run)

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracfem._driver.evolution import Evolution
+from fracfem._driver.factors import Factors
+from fracfem._driver.operators import STIFFNESS
 from fracfem._driver.run import Run, observer
-from fracfem._driver.system import STIFFNESS, System
-from fracfem._driver.transformed import Factors
+from fracfem._driver.system import System
 from fracfem._fit.measurements import Measurements
 from fracfem._fit.unknowns import changed
 from fracfem._nodes.interface import Reuse
@@ -63,7 +64,9 @@ class Forward:
         result = self._evolution.solve(
             self._data.times,
             self._observe,
-            Factors.of(equation, {STIFFNESS: scale}),
+            Factors.of(
+                equation, {p: scale for p in self._evolution.system.parts if p.term == STIFFNESS}
+            ),
             reuse=Reuse.ONLY if frozen and self.reusable else Reuse.PREFER,
             rough=_ROUGH if rough and self.reusable else None,
         )
@@ -76,4 +79,4 @@ def output_names(probes: int, sides: Sequence[str]) -> list[str]:
 
 
 def predicted(run: Run, data: Measurements) -> Array:
-    return np.c_[run.result.values, run.result.flux][:, data.outputs]
+    return np.transpose([run.outputs({})[name] for name in data.names])

@@ -1,0 +1,50 @@
+"""The functions theta_i(z) and phi_k(z): all that can change without a new assembly."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fracfem._driver.loads import Kind
+from fracfem._driver.operators import MASS, STIFFNESS, Part
+from fracfem._driver.system import System
+from fracfem._equation import Equation
+from fracfem._parallel import together
+from fracfem._time.memory import Memory
+from fracfem._types import Array
+
+
+@dataclass(frozen=True)
+class Factors:
+    memories: Mapping[str, Memory]
+    riemann_liouville: bool
+    scales: Mapping[Part, float] = field(default_factory=dict)  # of whole operators
+
+    @staticmethod
+    def of(equation: Equation, scales: Mapping[Part, float] | None = None) -> "Factors":
+        return Factors(equation.memories, equation.riemann_liouville, scales or {})
+
+    def memory(self, part: Part) -> Memory:
+        """One order may have taken the place of a table of them."""
+        return self.memories.get(part.memory or "") or self.memories["default"]
+
+    def constants(self, system: System) -> Array:
+        return np.array([part.factor * self.scales.get(part, 1.0) for part in system.parts])
+
+    def theta(self, system: System, z: Array) -> Array:
+        """[node, operator]: each mass matrix goes with its m(z), and the parts of S with 1."""
+        ones = np.ones_like(z)
+        with together(system.space.comm):  # a memory may be the user's callable
+            memories = [self.memory(part)(z) if part.memory else ones for part in system.parts]
+        return np.transpose(memories) * self.constants(system)
+
+    def phi(self, kind: Kind, z: Array, m: Array) -> Array:
+        """The factor that goes with a load of that kind, for the memory's values m = m(z)."""
+        if kind is Kind.INITIAL or (kind is Kind.SOURCE and self.riemann_liouville):
+            return m / z
+        return np.ones_like(z)
+
+    def shift(self, system: System, t: float) -> float:
+        """The largest C m(1/t), in the units of the assembled matrices."""
+        theta = np.abs(self.theta(system, np.array([1 / t + 0j]))[0])
+        return theta[system.places(MASS)].max() / theta[system.places(STIFFNESS)].min()
