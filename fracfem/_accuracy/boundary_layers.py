@@ -1,22 +1,28 @@
-"""Compares the cells on each side with its boundary layer, of width sqrt(n.K.n / (m(1/t) + c))."""
+"""Compares the cells on each side with its boundary layer, of width sqrt(n.K.n / (C m(1/t) + c)).
+
+Under a symmetry, a layer is no wider than about the radius, as at a well bore.
+"""
 
 import numpy as np
 
 from fracfem._data.datum import Signal
+from fracfem._driver.factors import Factors
 from fracfem._driver.system import System
 from fracfem._parallel import together
-from fracfem._time.memory import Memory
+from fracfem._space.points import Points
 from fracfem._types import Array
 
 _SAME_TIME = 1e-12  # relative; an output at a switch comes before it
+_RADII = 2  # log r and 1 / r are smooth over this many radii from a bore
 
 
 class BoundaryLayers:
     """Arrays run over this rank's patches of facets on the sides that can have a layer."""
 
-    def __init__(self, system: System, memory: Memory, times: Array) -> None:
-        self.rates = _rates(system, memory, times)
-        parts: list[Array] = [np.empty((5, 0))]
+    def __init__(self, system: System, factors: Factors, times: Array) -> None:
+        #: [time, operator]; a cell has that of its mass operator, times its capacity
+        self.rates, self._later = _rates(system, factors, times), times > 0
+        parts: list[Array] = [np.empty((7, 0))]
         with together(system.space.comm):
             for index in system.driven_sides():
                 for p in system.sides[index].facets.blocks(0):
@@ -25,30 +31,51 @@ class BoundaryLayers:
                     heights = 1 / np.linalg.norm((p.inverse * p.normals).sum(axis=1), axis=0)
                     reaction = system.reaction(p)[:, :, 0, 0].max(axis=1)
                     own = p.cells, heights.max(axis=1), normal.min(axis=1), reaction
-                    parts.append(np.array([np.full(len(p.cells), index), *own]))
-        sides, cells, self.heights, self._diffusivity, self._reaction = np.hstack(parts)
+                    more = system.capacity.scalar(p).max(axis=1), _radial_widths(p)
+                    parts.append(np.array([np.full(len(p.cells), index), *own, *more]))
+        (
+            sides,
+            cells,
+            self.heights,
+            self._diffusivity,
+            self._reaction,
+            self._capacity,
+            self._widest,
+        ) = np.hstack(parts)
         self.sides, self.cells = sides.astype(int), cells.astype(int)
+        self._operators = system.memory_of_cell[self.cells]
         #: whether the side is a Neumann or Robin side
-        self.natural = ~np.array([c.dirichlet for c in system.conditions])[self.sides]
+        self.natural = ~np.array([c.essential for c in system.conditions])[self.sides]
 
     def widths(self, index: int) -> Array:
         """Of the layers at that time. At t = 0 there are none, and they count as infinite."""
-        if self.rates[index] == 0:
+        if not self._later[index]:
             return np.full(len(self.cells), np.inf)
-        return np.sqrt(self._diffusivity / (self.rates[index] + self._reaction))
+        decay = self._capacity * self.rates[index, self._operators] + self._reaction
+        return np.minimum(np.sqrt(self._diffusivity / decay), self._widest)
 
     def thinness(self, index: int) -> Array:
         """The cells' heights over the layers' widths."""
         return self.heights / self.widths(index)
 
 
-def _rates(system: System, memory: Memory, times: Array) -> Array:
+def _radial_widths(points: Points) -> Array:
+    """On facets that face the axis; infinite on the others."""
+    widths = np.full(len(points.cells), np.inf)
+    if points.grid.symmetry:
+        facing = np.all(points.normals[0] < -1 / 2, axis=1)
+        widths[facing] = _RADII * points.x[0].reshape(points.shape).max(axis=1)[facing]
+    return widths
+
+
+def _rates(system: System, factors: Factors, times: Array) -> Array:
     """|m(1/age)| at each time, where the age is that of the youngest boundary layer; 0 at t = 0."""
-    rates, later = np.zeros(len(times)), times > 0
+    rates, later = np.zeros((len(times), len(system.parts))), times > 0
     with together(system.space.comm):
-        factors = [term.time for condition in system.conditions for term in condition.data]
-        switches = [f.switching_times(times.max()) for f in factors if isinstance(f, Signal)]
+        signals = [term.time for condition in system.conditions for term in condition.data]
+        switches = [f.switching_times(times.max()) for f in signals if isinstance(f, Signal)]
+    if later.any():
         starts = np.unique(np.concatenate([[0.0], *switches]))
         ages = times[later] - starts[np.searchsorted(starts, times[later] * (1 - _SAME_TIME)) - 1]
-        rates[later] = np.abs(memory(1 / ages + 0j)) if later.any() else 0
+        rates[later] = np.abs(factors.theta(system, 1 / ages + 0j)) / system.parts[0].factor
     return rates

@@ -1,4 +1,4 @@
-"""What the error estimates need to know of each cell: its size and its diffusivity."""
+"""What the error estimates need to know of each cell: its size and its coefficients."""
 
 from functools import cached_property
 
@@ -21,13 +21,16 @@ class CellFacts:
     def __init__(self, system: System) -> None:
         self._system, grid = system, system.space.grid
         cells, corners = np.arange(grid.count), inner_corners(grid.kind, _INSIDE)
-        self.volumes, self.widths, self.diffusivity, self._spread = np.empty((4, grid.count))
+        self.volumes, self.widths, self.diffusivity, self._spread, self.capacity = np.empty(
+            (5, grid.count)
+        )
         for points in in_cells(grid, cells, system.space.quadrature_degree):
             self.volumes[points.cells] = points.weights.sum(axis=1)
             self.widths[points.cells] = points.thickness.min(axis=1)
         with together(grid.comm):
             for points in at_points(grid, cells, corners):
-                K = np.einsum("cpii->cp", system.diffusivity(points)) / system.diffusivity.rows
+                K = system.diffusivity.scalar(points)
+                self.capacity[points.cells] = system.capacity.scalar(points).max(axis=1)
                 self.diffusivity[points.cells] = K.min(axis=1)
                 self._spread[points.cells] = K.max(axis=1) / K.min(axis=1)
         self.centres = grid.nodes(slice(None))[:, :, : len(corners)].mean(axis=2).T
@@ -36,10 +39,10 @@ class CellFacts:
     def pinch_points(self) -> tuple[Array, Array]:
         """The places and exponents of the strong material corners, on all ranks."""
         system, grid = self._system, self._system.space.grid
-        if system.diffusivity.constant is not None:
+        if system.diffusivity.constant is not None or grid.dimension == 1:
             return np.empty((0, grid.dimension)), np.empty(0)
         owners = label_owners(grid, system.conditions)
-        dirichlet = np.array([i >= 0 and system.conditions[i].dirichlet for i in owners])
+        dirichlet = np.array([i >= 0 and system.conditions[i].essential for i in owners])
         mesh = grid.whole()
         K = grid.gathered(np.where(self._spread < _UNIFORM, self.diffusivity, np.nan))
 

@@ -15,11 +15,11 @@ from fracfem._accuracy import scales
 from fracfem._accuracy.boundary_layers import BoundaryLayers
 from fracfem._accuracy.cells import CellFacts
 from fracfem._accuracy.jumps import Jumps, find_jumps
+from fracfem._data.regional import RegionalDatum
 from fracfem._driver.run import Run
 from fracfem._parallel import largest, summed
 from fracfem._results import Estimates
 from fracfem._space.compare import Comparer, Comparison
-from fracfem._time.memory import Memory
 from fracfem._types import Array
 
 _EPSILON, _TINY = sys.float_info.epsilon, sys.float_info.min
@@ -33,7 +33,7 @@ _SMALL_JUMP = 0.1  # of the tolerance; such a jump adds little to a flux on any 
 
 @dataclass(frozen=True)
 class Outputs:
-    """Arrays [time, output] for the total, the probes and the fluxes."""
+    """Arrays [time, output] in the order of `Run.names`."""
 
     names: list[str]
     errors: Array  # absolute
@@ -51,11 +51,11 @@ class Assessment:
     """
 
     def __init__(
-        self, coarse: Run, fine: Run, memory: Memory, safety: float, tolerance: float, strict: bool
+        self, coarse: Run, fine: Run, safety: float, tolerance: float, strict: bool
     ) -> None:
         self.run, self.fine, self.system = coarse, fine, fine.evolution.system
         self.cells, self.field = CellFacts(self.system), scales.measure_field(fine)
-        self.layers = BoundaryLayers(self.system, memory, fine.times)
+        self.layers = BoundaryLayers(self.system, fine.result.factors, fine.times)
         low, high = coarse.result.fields.space, self.system.space
         self.degree, self._comparer = low.degree, Comparer(low, high)
         if len(exponents := self.cells.pinch_points[1]):
@@ -70,6 +70,10 @@ class Assessment:
         self._measure_l2(tolerance, strict)
         if not strict:
             self.l2[fine.times == 0] = self.outputs.relative[fine.times == 0] = 0
+        elif isinstance(fine.evolution.equation.initial, RegionalDatum):
+            # No continuous field follows a jump between regions, and no result depends on it.
+            self.l2[fine.times == 0] = 0
+            self.outputs.relative[fine.times == 0, coarse.regions.stop :] = 0
 
     def compare(self, index: int) -> Comparison:
         fine = self.fine.result
@@ -112,18 +116,20 @@ class Assessment:
     def _outputs(self, tolerance: float) -> Outputs:
         coarse, fine, field = self.run.result, self.fine.result, self.field
         count, conditions = len(self.run.points), self.system.conditions
-        names = ["total", *(f"probe{i + 1}" for i in range(count))]
-        names += [f"flux:{condition.name}" for condition in conditions]
+        volumes = self.fine.observe(np.ones((1, self.system.space.size)))[0, self.run.regions]
         changes = coarse.changes - fine.changes
         if coarse.background != fine.background:
             changes = coarse.values - fine.values
         differences = np.abs(np.nan_to_num(np.c_[changes, coarse.flux - fine.flux]))
         factors = np.maximum(self.safety, [*map(self._output_factors, range(len(changes)))])
-        sizes, floors = scales.output_scales(self.fine, field, ~self.jumps.sides)
+        sizes, floors = scales.output_scales(self.fine, field, ~self.jumps.sides, volumes)
         errors = factors * differences
 
         infinite = np.c_[np.zeros(changes.shape, bool), self.jumps.sides]
-        units = np.r_[field.volume, np.ones(count), np.full(len(conditions), field.conductance)]
+        infinite[:, self.run.probes] = self.run.infinite_probes
+        units = np.r_[
+            field.volume, np.ones(count), volumes, np.full(len(conditions), field.conductance)
+        ]
         noise = _NOISE * field.magnitude * units
         last_digit = 2 * _EPSILON * np.abs(np.c_[coarse.values, np.zeros(coarse.flux.shape)])
         is_rounding = errors <= np.maximum(noise, _ROUNDING * field.variation * units)
@@ -131,22 +137,25 @@ class Assessment:
         relative = np.where(infinite | is_rounding, 0, errors) / (sizes + _TINY) + self.unseen
         errors = np.where(infinite, np.inf, errors + last_digit + self.unseen * sizes)
         varies = sizes > np.maximum(noise, floors)
-        return Outputs(names, errors, relative, sizes, infinite, above & varies)
+        return Outputs(self.run.names, errors, relative, sizes, infinite, above & varies)
 
     def _output_factors(self, index: int) -> Array:
         """A probe feels the layer of its own cell. The total and a flux feel it through k u."""
         system, space, layers = self.system, self.system.space, self.layers
         factors = self._layer_factors(index)
         if largest(space.comm, factors) <= self.safety:
-            return np.zeros(1 + len(self.run.points) + len(system.sides))
+            return np.zeros(len(self.run.names))
         by_side = np.zeros(len(system.sides))
         for side in system.robin:
             by_side[side] = max(0, largest(space.comm, factors[layers.sides == side]))
         dofs = space.dofs[layers.cells[layers.natural]]
         values = np.broadcast_to(factors[layers.natural, None], dofs.shape)
         counts = np.maximum(1, space.added([(dofs, np.ones(dofs.shape))]))
-        probes = self.fine.observe((space.added([(dofs, values)]) / counts)[None])[0, 1:]
-        return np.r_[by_side.max(), np.abs(probes), by_side]
+        probes = self.fine.observe((space.added([(dofs, values)]) / counts)[None])[
+            0, self.run.probes
+        ]
+        regions = np.full(len(system.regions), by_side.max())
+        return np.r_[by_side.max(), np.abs(probes), regions, by_side]
 
     @property
     def errors(self) -> Array:
@@ -160,16 +169,23 @@ class Assessment:
         return self.outputs.names[column], self.fine.times[row], relative[row, column]
 
     def estimates(self) -> Estimates:
-        errors, first = self.outputs.errors, 1 + len(self.run.points)
+        errors, first = self.outputs.errors, self.run.regions.stop
         flux = {c.name: errors[:, first + i] for i, c in enumerate(self.system.conditions)}
-        return {"total": errors[:, 0], "probes": errors[:, 1:first], "flux": flux}
+        found: Estimates = {
+            "total": errors[:, 0],
+            "probes": errors[:, self.run.probes],
+            "flux": flux,
+        }
+        if self.system.regions:
+            found["region_totals"] = dict(zip(self.system.regions, errors[:, self.run.regions].T))
+        return found
 
     def warnings(self) -> list[str]:
         """About the outputs that no mesh can make accurate."""
         outputs, messages = self.outputs, []
         for marked, cause in (
             (
-                outputs.infinite,
+                outputs.infinite & (np.arange(len(outputs.names)) >= self.run.regions.stop),
                 "infinite, since the boundary's value jumps there, and so the number depends on "
                 "the mesh; the other results are not affected",
             ),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fracfem._accuracy.estimate import Assessment
+from fracfem._accuracy.scales import near_sources
 from fracfem._geometry.adapt import ENERGY_DIVISOR
 from fracfem._parallel import largest, summed
 from fracfem._types import Array
@@ -35,7 +36,7 @@ def indicators(assessment: Assessment, target: float) -> Indicators:
     for side in system.held_sides().values():
         sharing += side.touched
     junctions = system.space.cells_touching(sharing > 1)
-    jumps = system.space.cells_touching(assessment.jumps.unknowns)
+    jumps = system.space.cells_touching(assessment.jumps.unknowns) | near_sources(assessment.fine)
     for index, error in enumerate(assessment.errors):
         if error == 0:
             continue
@@ -43,7 +44,7 @@ def indicators(assessment: Assessment, target: float) -> Indicators:
         if error > 2 * target:
             layers = np.minimum(layers, _missed_layers(assessment, index, unresolved))
         l2 = np.maximum(l2, unresolved / assessment.l2_scale)
-        # At a jump the energy is infinite, and refining would never lower it.
+        # At a jump or a point source the energy is infinite, and refining would never lower it.
         own = _for_outputs(assessment, index, np.where(jumps, 0, unresolved), junctions, target)
         outputs = np.maximum(outputs, own)
     return Indicators(l2, outputs + system.missed_by_cell / target, layers)
@@ -53,9 +54,10 @@ def _for_outputs(
     assessment: Assessment, index: int, unresolved: Array, junctions: Array, target: float
 ) -> Array:
     cells, space, degree = assessment.cells, assessment.system.space, assessment.degree
+    run = assessment.run
     errors = assessment.outputs.relative[index] - assessment.unseen
-    scales, points = assessment.outputs.scales[index], assessment.run.points
-    probes, flux = errors[1 : 1 + len(points)], errors[1 + len(points) :].max()
+    scales, points = assessment.outputs.scales[index], run.points
+    probes, flux = errors[run.probes], errors[run.regions.stop :].max(initial=0)
     stiffness = cells.diffusivity * degree**4 / cells.widths**2 / ENERGY_DIVISOR
     squares = np.zeros(len(unresolved))
 
@@ -65,7 +67,7 @@ def _for_outputs(
         squares[:] += (local * (min(size, error) / (size + _TINY)) / target) ** 2
         return max(0, error - size)
 
-    rest = errors[0]
+    rest = max(errors[0], errors[run.regions].max(initial=0))
     if probes.max(initial=0) > target:
         failing = points[probes > target, : space.grid.dimension]
         distances = KDTree(failing).query(cells.centres)[0]
@@ -79,7 +81,8 @@ def _for_outputs(
         blame(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
         rest = max(rest, flux)
     if rest > target:
-        energies = unresolved**2 * (stiffness + assessment.layers.rates[index])
+        rates = assessment.layers.rates[index, assessment.system.memory_of_cell]
+        energies = unresolved**2 * (stiffness + cells.capacity * rates)
         squares += energies / (summed(space.comm, energies.sum()) + _TINY) * rest / target
     return squares
 

@@ -33,7 +33,7 @@ def find_jumps(system: System, times: Array, least: float) -> Jumps:
     dirichlet = [i for i, condition in enumerate(system.conditions) if condition.dirichlet]
     infinite = np.zeros((len(times), len(system.sides)), bool)
     unknowns = np.zeros(space.size, bool)
-    if not (later.any() and dirichlet):
+    if not (later.any() and dirichlet and space.grid.dimension > 1):
         return Jumps(infinite, unknowns)
     shared = np.sum([system.sides[i].touched for i in dirichlet], axis=0) > 1
     values = np.full((len(dirichlet), later.sum(), shared.sum()), np.nan)

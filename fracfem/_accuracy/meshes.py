@@ -10,11 +10,15 @@ import numpy as np
 
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
-from fracfem._driver import meshing
+from fracfem._accuracy.lengths import shortest_length
+from fracfem._driver import meshing, wells
 from fracfem._geometry import adapt, arcs, layers, reference
 from fracfem._geometry.cells import Cells
+from fracfem._geometry.focus import focused
+from fracfem._geometry.interval import Interval, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
+from fracfem._geometry.symmetry import revolved
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
@@ -22,18 +26,21 @@ from fracfem._space.boundary import label_owners
 from fracfem._space.grid import adopt, distribute
 from fracfem._types import Array
 
-_LAST_LAYER = {2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly
+_LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly
 # Each layer is so many times as thick as the next. At a tight tolerance the highest degree would
 # not be enough for the first ratio.
 _RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
+_FIRST_INTERVALS = 4
+_SOURCE_SLOPE = {1: 0.7, 2: 1.0, 3: 1.5}  # a cell's size over its distance from a point source
+_MOST_SOURCE_CELLS = {1: 1e4, 2: 3e4, 3: 3e3}  # more would leave no room for a useful degree
 
 
 class AdaptiveMesh:
     """Its first mesh suits the `degree`, and its arcs one that is higher by `gap`."""
 
     def __init__(
-        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int
+        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int, times: Array
     ) -> None:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
@@ -46,10 +53,34 @@ class AdaptiveMesh:
             simplices = self.grid.kind in reference.SIMPLEX.values()
             self.refinable = simplices and not problem._equation.on_mesh
             self._base = self.grid.whole() if self.refinable else None
+            if not (self.refinable and (problem.point_sources or self.grid.dimension == 1)):
+                return
         else:
             self._base = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
             self.refinable = True
-            self._replace(self._base, np.inf, np.inf)
+        first = on_root(comm, lambda: self._focused(tolerance, degree, times))
+        self._replace(first, np.inf, np.inf)
+
+    def _focused(self, tolerance: float, degree: int, times: Array) -> Cells:
+        """The base mesh, graded toward point sources and, in 1D, wherever a layer can start."""
+        mesh, problem = cast(Cells, self._base), self._problem
+        points = meshing.singular_points(problem, mesh.dimension)
+        if mesh.dimension > 1 and not len(points):
+            return mesh
+        length = shortest_length(problem._equation, mesh, times)
+        slope, most = _SOURCE_SLOPE[mesh.dimension], _MOST_SOURCE_CELLS[mesh.dimension]
+        if mesh.dimension == 1:
+            mesh = focused(mesh, _layer_starts(problem, mesh), slope, length, self._snap)
+        # Cells of the size h leave an L2 error of about h / degree in log r, and its root in 1 / r.
+        on_axis = mesh.symmetry and len(points) and not points[:, 0].all()
+        like_3d = mesh.dimension == 3 or (
+            on_axis and (mesh.dimension, mesh.symmetry) != (1, "cylindrical")
+        )
+        smallest = length * (tolerance / 2) ** (2 if like_3d else 1)
+        return focused(mesh, points, slope, smallest, self._snap, len(mesh.vertices) + most)
+
+    def _snap(self, mesh: Cells) -> Cells:
+        return arcs.snap(mesh, self._problem.domain)
 
     def anticipate(
         self, assessment: Assessment, marks: Indicators, target: float, most: float
@@ -66,8 +97,13 @@ class AdaptiveMesh:
         self._graded_at_materials |= grade
         self._layers = np.minimum(self._layers, wanted)
 
+        grade |= self.grid.dimension == 1
+
         def graded() -> Cells:
             assert self._base is not None
+            if self._base.dimension == 1:
+                starts = _layer_starts(self._problem, self._base)
+                return focused(self._base, starts, _SOURCE_SLOPE[1], wanted.min(), self._snap)
             return adapt.graded_at(self._base, places, exponents, assessment.degree, target, most)
 
         return self._replace(on_root(self._comm, graded) if grade else self._base, most, np.inf)
@@ -102,6 +138,8 @@ class AdaptiveMesh:
             assert base is not None
             mesh, widths = arcs.curve(base, self._problem.domain, self._order), self._layers
             owners = label_owners(base, self._problem._equation.conditions)
+            if mesh.dimension == 1:  # `anticipate` has graded the base mesh itself
+                return mesh, np.arange(len(mesh.vertices))
             return layers.along_sides(
                 mesh, np.r_[widths, np.inf][owners], self._ratio, room_for_layers
             )
@@ -117,9 +155,24 @@ class AdaptiveMesh:
 def _first_mesh(problem: Problem, tolerance: float, degree: int) -> Cells:
     domain = problem.domain
     if isinstance(domain, MeshFile):
-        return read_mesh(domain, simplices=True)
+        return revolved(read_mesh(domain, simplices=True), domain.symmetry)
+    if isinstance(domain, Interval):
+        sources = wells.places(problem._equation, 1).ravel()
+        return revolved(
+            interval_mesh(domain, domain.width / _FIRST_INTERVALS, sources), domain.symmetry
+        )
     if isinstance(domain, Box):
         return adapt.first_box_mesh(domain)
     assert isinstance(domain, Outline)
     exponents = meshing.corner_exponents(problem, domain)
-    return adapt.first_outline_mesh(domain, exponents, degree, tolerance)
+    return revolved(adapt.first_outline_mesh(domain, exponents, degree, tolerance), domain.symmetry)
+
+
+def _layer_starts(problem: Problem, mesh: Cells) -> Array:
+    """In 1D: the sides that are not sealed, the ends of regions, and the point sources."""
+    conditions, count = problem._equation.conditions, len(mesh.points)
+    driven = np.array([*(c.kind != "flux" or bool(c.data) for c in conditions), False])
+    ends = mesh.vertices[driven[label_owners(mesh, conditions)][mesh.labels]]
+    zones = np.unique(mesh.vertices + count * mesh.zones[:, None].astype(int))
+    between = np.flatnonzero(np.bincount(zones % count) > 1)
+    return np.r_[mesh.points[np.r_[ends, between]], wells.places(problem._equation, 1)]

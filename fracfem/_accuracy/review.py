@@ -10,8 +10,8 @@ from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import ACCURACY
 from fracfem._driver.run import Run, run_with
 from fracfem._driver.system import System
+from fracfem._geometry.domains import Shape
 from fracfem._geometry.generate import check_size, unknowns
-from fracfem._geometry.shapes import Box, Outline
 from fracfem._methods import Krylov
 from fracfem._problem import Problem
 from fracfem._space.space import Space
@@ -44,7 +44,7 @@ class Reviewer:
     def assess(self, problem: Problem, run: Run, allowed: float, strict: bool) -> Assessment:
         """As a solve to the tolerance `allowed` does."""
         fine = self.finer(problem, run, tolerance.GAP)
-        return Assessment(run, fine, problem._equation.memory, tolerance.SAFETY, allowed, strict)
+        return Assessment(run, fine, tolerance.SAFETY, allowed, strict)
 
     def full(self, problem: Problem, run: Run) -> Verdict:
         """With `estimates` for every output. They are cautious, but the warning is not."""
@@ -54,7 +54,7 @@ class Reviewer:
 
     def of_default_mesh(self, problem: Problem, run: Run) -> Verdict:
         if not is_small(run):
-            t, rough = roughness(run, problem._equation.memory)
+            t, rough = roughness(run)
             if rough > TOO_ROUGH:  # no dear solve need confirm it
                 return _too_rough(problem, t)
         if (found := self._compared(problem, run)) is None:
@@ -65,7 +65,7 @@ class Reviewer:
     def of_users_mesh(self, problem: Problem, run: Run) -> Verdict:
         """On a large mesh it costs only a few products."""
         if not is_small(run):
-            t, rough = roughness(run, problem._equation.memory)
+            t, rough = roughness(run)
             if rough < TOO_ROUGH / 2 or _cost(run) > _AFFORDABLE:
                 return _too_rough(problem, t) if rough > TOO_ROUGH else Verdict()
         found = self._compared(problem, run)
@@ -91,14 +91,14 @@ class Reviewer:
             return None
         run = run.select(rows)
         fine = self.finer(problem, run, 1)
-        return Assessment(run, fine, problem._equation.memory, _SAFETY, ACCEPTABLE, strict=False)
+        return Assessment(run, fine, _SAFETY, ACCEPTABLE, strict=False)
 
 
 def _cost(run: Run) -> float:
     """The unknowns of one degree more, as if in 2D."""
     space = run.evolution.system.space
     count = unknowns(space.grid.total_count, space.grid.kind, space.degree + 1)
-    return count * (1 if space.grid.dimension == 2 else _COST_IN_3D)
+    return count * (_COST_IN_3D if space.grid.dimension == 3 else 1)
 
 
 def is_small(run: Run) -> bool:
@@ -130,5 +130,5 @@ def _coarseness(
 
 
 def _fix(problem: Problem) -> str:
-    finer = "give a smaller h" if isinstance(problem.domain, Outline | Box) else "refine it"
+    finer = "give a smaller h" if isinstance(problem.domain, Shape) else "refine it"
     return f"{finer}, raise the degree, or solve with a tolerance"

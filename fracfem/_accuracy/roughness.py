@@ -17,10 +17,11 @@ import numpy as np
 from fracfem._accuracy import scales
 from fracfem._accuracy.boundary_layers import BoundaryLayers
 from fracfem._accuracy.jumps import find_jumps
+from fracfem._driver import wells
+from fracfem._driver.operators import STIFFNESS
+from fracfem._driver.outputs import point_rows
 from fracfem._driver.run import Run
-from fracfem._driver.system import STIFFNESS
 from fracfem._parallel import largest, summed
-from fracfem._time.memory import Memory
 
 TOO_ROUGH = 0.5  # in 1D, linear cells of that roughness miss a layer's flux by 5%
 
@@ -32,7 +33,7 @@ _JUMP = 0.01  # of the field's variation; a smaller one gathers no energy to spe
 _LAYER_ERROR = 0.05  # of the field's variation: a layer that is missed by this much is too rough
 
 
-def roughness(run: Run, memory: Memory) -> tuple[float, float]:
+def roughness(run: Run) -> tuple[float, float]:
     """The time at which the solution is roughest, and its roughness there."""
     system, rows = run.evolution.system, scales.later_rows(run.times, _FIELDS)
     space, whole, comm = system.space, system.whole, system.space.comm
@@ -49,18 +50,25 @@ def roughness(run: Run, memory: Memory) -> tuple[float, float]:
     ends = [largest(comm, sign * u) * sign for u in fields for sign in (1, -1)]
     ends += [level - run.result.background for level in (start.low, start.high)]
     size = max(map(abs, ends)) or 1
-    stiffness = np.eye(len(whole.operators))[system.place(STIFFNESS)]
-    diagonal, layers = stiffness @ whole.diagonals, BoundaryLayers(system, memory, run.times[rows])
-    # Where Dirichlet values jump, the energy gathers on any mesh.
+    stiffness = system.select(STIFFNESS)
+    diagonal, layers = (
+        stiffness @ whole.diagonals,
+        BoundaryLayers(system, run.result.factors, run.times[rows]),
+    )
+    # Where Dirichlet values jump, and at a point source, the energy gathers on any mesh.
     jumps = find_jumps(system, run.times[rows], _JUMP * np.ptp(ends)).unknowns
-    around = space.dofs[space.cells_touching(jumps)]
+    around = space.dofs[space.cells_touching(jumps) | scales.near_sources(run)]
     regular = inside & (space.added([(around, np.ones(around.shape))]) == 0)
+    sources = wells.places(run.evolution.equation, space.grid.dimension)
+    at_sources = np.zeros(space.size, bool)
+    if len(sources):
+        at_sources = abs(point_rows(space, sources, None, "point_sources")).sum(axis=0) > 0
     energies, signs, missed = [], [], []
     for index, u in enumerate(field / size for field in fields):
         image, of_square = whole.apply(stiffness, np.array([u, u**2]))
         own = u * image - of_square / 2  # the sum over j of -S_ij (u_i - u_j)^2 / 2
         energies.append(summed(comm, u @ image))
-        oscillation = summed(comm, (image**2 / diagonal) @ inside)
+        oscillation = summed(comm, (image**2 / diagonal) @ (inside & ~at_sources))
         signs.append(max(oscillation, _STAR * largest(comm, own[regular])))
         excess = layers.thinness(index) * layers.natural / space.degree**2
         bumps = space.extended(np.abs(image) / diagonal * inside)[space.dofs[layers.cells]]
