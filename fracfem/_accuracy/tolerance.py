@@ -33,7 +33,7 @@ ACCEPTABLE = 0.01  # the error that a user who asked for no tolerance is not war
 
 # Such a user should not wait long either.
 _CHEAP_GAP = 1  # in 3D
-_MODEST_UNKNOWNS = {2: 1 / 4, 3: 1 / 2}  # of the limit, by dimension
+_MODEST_UNKNOWNS = {1: 1 / 4, 2: 1 / 4, 3: 1 / 2}  # of the limit, by dimension
 _ENOUGH = 0.4  # of those: beyond it, an acceptable error is not improved
 
 _ROUNDING = 1e-12  # the least relative error that can be aimed at
@@ -42,7 +42,7 @@ _SOLVE_MARGIN, _REFERENCE_MARGIN, _DATA_MARGIN = 100, 10, 1000
 _TIGHTENING = 100  # of the solves, when refining has not helped: an output's scale may be tiny
 _PATCHES = 8e3, 6e4  # for the data; a curved jump needs 4 / sqrt(tolerance) of them
 _DEGREE_PER_DIGIT, _BASE_DEGREE = 0.7, 1.35  # fitted to the fastest runs on corner problems
-_HIGHEST_DEGREE = {2: 7, 3: 4}  # beyond it, assembly costs more than the degree gains
+_HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}  # beyond it, assembly costs more than the degree gains
 _COST_IN_3D = 4  # factorisations grow much faster there, so the limit on unknowns is lower
 _ROOM_TO_REFINE = 6  # a large first mesh starts at a degree that leaves this factor of the limit
 _FULL = 0.8  # of the limit: a refinement that must stay below it would gain little
@@ -118,7 +118,7 @@ def adapt(
     """
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
-    mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
+    mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times)
     steps = _Steps(mesh, aim, fixed_degree, strict)
     best: Assessment | None = None
     reference: Run | None = None
@@ -126,7 +126,7 @@ def adapt(
     missed: list[float] = []
     while True:
         runs = _solve_twice(problem, mesh, steps, settings, times, probes, reference)
-        latest = Assessment(*runs, problem._equation.memory, SAFETY, aim, strict)
+        latest = Assessment(*runs, SAFETY, aim, strict)
         error, reference = float(latest.errors.max()), latest.fine
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
         if error <= aim:
@@ -157,8 +157,8 @@ class _Steps:
         self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None, strict: bool
     ) -> None:
         self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
-        self._most = _limits.limit("tolerance_unknowns") / (1 if dimension == 2 else _COST_IN_3D)
-        self.gap = GAP if strict or dimension == 2 else _CHEAP_GAP
+        self._most = _limits.limit("tolerance_unknowns") / (_COST_IN_3D if dimension == 3 else 1)
+        self.gap = GAP if strict or dimension < 3 else _CHEAP_GAP
         self._most *= 1 if strict else _MODEST_UNKNOWNS[dimension]
         self._just_layered = False
         self._highest = fixed_degree or _highest_degree(dimension)

@@ -21,7 +21,7 @@ from fracfem._types import Array
 _log = logging.getLogger("fracfem")
 
 # Measured bytes of a factorisation: this times the matrix's nonzeros to this power, by dimension.
-_FACTOR_BYTES = {2: (400, 1.0), 3: (8, 4 / 3)}
+_FACTOR_BYTES = {1: (400, 1.0), 2: (400, 1.0), 3: (8, 4 / 3)}
 _SHARE_OF_MEMORY = 0.5  # that the groups' factorisations may take
 
 
