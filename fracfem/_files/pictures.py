@@ -1,4 +1,4 @@
-"""Pictures and animations of fields, in pyvista. Rank 0 draws the whole domain."""
+"""Pictures and animations of fields, in pyvista or, in 1D, as curves. Rank 0 draws the whole domain."""
 
 import ctypes
 import os
@@ -11,6 +11,7 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._errors import InputError, SetupError
+from fracfem._files.curves import Curves
 from fracfem._files.notebook import in_notebook, picture_file
 from fracfem._files.snapshot import Snapshot, gather, spread_over
 from fracfem._parallel import on_root
@@ -114,17 +115,36 @@ class _Scene:
         self.plotter.render()
         return Image.fromarray(self.plotter.screenshot(return_img=True))
 
+    def interact(self) -> None:
+        """Open the window at the last frame, with a slider if there are others."""
+        last = len(self._times) - 1
+        self.show(last)
+        if last:
+            self.plotter.add_slider_widget(
+                lambda value: self.show(round(value)), (0, last), value=last,
+                title="frame", fmt="%.0f", interaction_event="always",
+            )  # fmt: skip
+        self.plotter.show()
+
+    def close(self) -> None:
+        self.plotter.close()
+
 
 def _draw(
-    results: Results, rows: Array, window: bool, edges: bool, work: Callable[[_Scene], None]
+    results: Results,
+    rows: Array,
+    window: bool,
+    edges: bool,
+    work: Callable[[_Scene | Curves], None],
 ) -> None:
     def draw() -> None:
         assert snapshot is not None
-        scene = _Scene(snapshot, results.times[rows], window, edges)
+        make = Curves if snapshot.mesh.dimension == 1 else _Scene
+        scene = make(snapshot, results.times[rows], window, edges)
         try:
             work(scene)
         finally:
-            scene.plotter.close()
+            scene.close()
 
     with alone(comm := results._fields.space.comm):
         snapshot = gather(results._fields.select(rows), len(rows))
@@ -140,10 +160,9 @@ def plot(results: Results, index: int, path: PathLike | None, edges: bool) -> No
     window = path is None and results._fields.space.comm.bcast(not in_notebook() and has_screen())
     _check_suffix(path, ".png", ".jpg")
 
-    def work(scene: _Scene) -> None:
+    def work(scene: _Scene | Curves) -> None:
         if window:
-            scene.show(0)
-            scene.plotter.show()
+            scene.interact()
         else:
             with picture_file(path, "solution.png") as file:
                 scene.image(0).save(file)
@@ -155,7 +174,7 @@ def animate(results: Results, path: PathLike | None, frames: int) -> None:
     _check_suffix(path, ".gif")
     rows = spread_over(results.times, _checks.whole("frames", frames))
 
-    def work(scene: _Scene) -> None:
+    def work(scene: _Scene | Curves) -> None:
         first, *others = map(scene.image, range(len(rows)))
         with picture_file(path, "solution.gif") as file:
             first.save(
@@ -168,14 +187,4 @@ def animate(results: Results, path: PathLike | None, frames: int) -> None:
 def browse(results: Results) -> None:
     """A window with a slider over the times."""
     rows = spread_over(results.times, _SLIDER_FRAMES)
-
-    def work(scene: _Scene) -> None:
-        scene.show(len(rows) - 1)
-        if len(rows) > 1:
-            scene.plotter.add_slider_widget(
-                lambda value: scene.show(round(value)), (0, len(rows) - 1), value=len(rows) - 1,
-                title="frame", fmt="%.0f", interaction_event="always",
-            )  # fmt: skip
-        scene.plotter.show()
-
-    _draw(results, rows, True, False, work)
+    _draw(results, rows, True, False, lambda scene: scene.interact())

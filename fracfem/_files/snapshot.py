@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # VTK's cell types, and its order of the corners where that is not Basix's.
 _VTK = {
+    "interval": (3, [0, 1]),
     "triangle": (5, [0, 1, 2]),
     "tetrahedron": (10, [0, 1, 2, 3]),
     "quadrilateral": (9, [0, 1, 3, 2]),
@@ -70,7 +71,7 @@ def _lattice_cells(kind: str, degree: int) -> Array:
     dimension = lattice.shape[1]
     if degree == 1:
         return np.arange(len(corners))[None]
-    if len(corners) == dimension + 1:
+    if dimension > 1 and len(corners) == dimension + 1:
         regular = np.linalg.cholesky((np.eye(dimension) + 1) / 2)
         cells = Delaunay(lattice @ regular).simplices
         return cells[np.abs(np.linalg.det(lattice[cells[:, 1:]] - lattice[cells[:, :1]])) > _FLAT]
