@@ -8,7 +8,7 @@ import numpy as np
 from fracfem._files.exports import columns
 from fracfem._files.notebook import picture_file
 from fracfem._parallel import Comm, on_root
-from fracfem._results import Results
+from fracfem._results import ERRORS, Results
 from fracfem._threads import alone
 from fracfem._types import Array, PathLike
 
@@ -21,7 +21,7 @@ type Panels = Sequence[Axes]
 # part of the range: a linear axis would crowd them at the left.
 _LOG_SPAN, _LOG_MEDIAN = 30, 0.25
 _MOST_LABELS = 12  # a longer legend would cover its panel
-_MOST_PANELS = 12  # of measured columns; a taller figure cannot be read
+_MOST_PANELS = 12  # a taller figure cannot be read
 _CROWDED = 40  # from this many times on, markers would hide the line
 
 
@@ -59,21 +59,31 @@ def _chart(
         on_root(comm, draw)
 
 
+def _panel(name: str, results: Results) -> str:
+    """The label of the panel that a column goes into. Each quantity has its own."""
+    if name in results.quantities:
+        return name
+    labels = {"total": "total", "probe": "u", "flux": "inflow", "error": "error"}
+    return next(label for start, label in labels.items() if name.startswith(start))
+
+
 def plot_history(results: Results, path: PathLike | None) -> None:
     order = np.argsort(results.times)
     named = columns(results)
-    kinds = [k for k in ("total", "probe", "flux", "error") if any(n.startswith(k) for n in named)]
+    panels: dict[str, list[str]] = {}
+    for name in list(named)[1:]:
+        panels.setdefault(_panel(name, results), []).append(name)
+    kinds = list(panels)[:_MOST_PANELS]
 
     def fill(axes: Panels) -> None:
         for panel, kind in zip(axes, kinds):
-            for name, values in named.items():
-                if name.startswith(kind):
-                    style = ".-" if len(order) < _CROWDED else "-"
-                    label = None if kind == "total" else name
-                    panel.plot(results.times[order], values[order], style, label=label)
-                    if kind == "error" and values.max() > 0:
-                        panel.set_yscale("log")
-            panel.set_ylabel({"probe": "u", "flux": "inflow"}.get(kind, kind))
+            for name in panels[kind]:
+                style = ".-" if len(order) < _CROWDED else "-"
+                label = None if panels[kind] == [kind] else name
+                panel.plot(results.times[order], named[name][order], style, label=label)
+                if name in ERRORS and named[name].max() > 0:
+                    panel.set_yscale("log")
+            panel.set_ylabel(kind)
 
     _chart(results._fields.space.comm, path, "history.png", results.times, len(kinds), fill)
 
