@@ -36,7 +36,7 @@ class Block:
     @property
     def vertices(self) -> Array:
         """[element, corner], in Basix's order."""
-        if self.kind == "line":
+        if self.kind in ("point", "line", "interval"):
             return self.nodes[:, :2]
         offsets = reference.vertices(self.kind)[:, None] - to_basix(self.kind, self.local)
         return self.nodes[:, np.abs(offsets).sum(axis=2).argmin(axis=1)]
@@ -94,7 +94,9 @@ def _parts(blocks: list[Block], split: bool) -> list[tuple[Block, list[int]]]:
 def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
-    if dimension < 2:
+    if dimension == 1 and _on_x_axis(x, blocks):
+        blocks = [_as_interval(block) for block in blocks]
+    elif dimension < 2:
         raise InputError(
             "has no surface or volume cells; if it has physical groups, Gmsh saves only those, so "
             "add one for the domain"
@@ -139,6 +141,17 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     return replace(mesh, flaws=Flaws(check_contacts(mesh), unusable))
 
 
+def _on_x_axis(x: Array, blocks: list[Block]) -> bool:
+    """Any other curves are likely the boundary of a surface that was not saved."""
+    used = x[np.concatenate([block.nodes.ravel() for block in blocks if block.dimension])]
+    return bool(np.all(np.abs(used[:, 1:]) <= _LEVEL_TOLERANCE * np.ptp(used[:, 0])))
+
+
+def _as_interval(block: Block) -> Block:
+    """A straight line needs only its ends."""
+    return replace(block, kind="interval", order=1) if block.dimension else block
+
+
 def _lower_groups(blocks: list[Block], dimension: int, sides: set[str]) -> dict[str, str]:
     """The groups of points, and in 3D of curves, each with the reason that it is no side."""
     return {
@@ -159,7 +172,7 @@ def _loose_groups(faces: list[tuple[Block, list[int]]], x: Array, facets: Array)
         wanted = keys(ends, len(x))
         lost = facets[np.minimum(np.searchsorted(facets, wanted), len(facets) - 1)] != wanted
         if lost.any():
-            what, within = ("Curve", "Surface") if block.dimension == 1 else ("Surface", "Volume")
+            what, within = ("Point", "Curve", "Surface", "Volume")[block.dimension :][:2]
             where = place(x[ends[lost][0], : block.dimension + 1].mean(axis=0))
             loose |= dict.fromkeys(
                 block.groups,
@@ -205,8 +218,8 @@ def _check_cells(mesh: Cells) -> None:
         keys(facets, len(mesh.points)).ravel(), return_inverse=True, return_counts=True
     )
     clash = uses > 2
-    if mesh.kind in reference.SIMPLEX.values():
-        i, j = np.transpose(reference.edges(mesh.dimension))
+    if reference.is_simplex(mesh.kind):
+        i, j = np.reshape(reference.edges(mesh.dimension), (-1, 2)).astype(int).T
         # A facet's orientation is the parity of its vertices' order and of its place in the cell.
         inversions = np.count_nonzero(facets[..., i] > facets[..., j], axis=2)
         parity = inversions + np.arange(mesh.dimension + 1)

@@ -246,8 +246,7 @@ def adopt(domain: TaggedMesh) -> Grid:
         height,
         symmetry=domain.symmetry,
     )
-    checked = dimension > 1 and grid.total_count <= _CHECKED_CELLS
-    return replace(grid, flaws=_flaws(grid)) if checked else grid
+    return replace(grid, flaws=_flaws(grid)) if grid.total_count <= _CHECKED_CELLS else grid
 
 
 def _flaws(grid: Grid) -> Flaws:
