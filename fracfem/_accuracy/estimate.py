@@ -137,7 +137,9 @@ class Assessment:
         relative = np.where(infinite | is_rounding, 0, errors) / (sizes + _TINY) + self.unseen
         errors = np.where(infinite, np.inf, errors + last_digit + self.unseen * sizes)
         varies = sizes > np.maximum(noise, floors)
-        return Outputs(self.run.names, errors, relative, sizes, infinite, above & varies)
+        return Outputs(
+            self.run.names, errors, relative, sizes, infinite, above & varies & ~infinite
+        )
 
     def _output_factors(self, index: int) -> Array:
         """A probe feels the layer of its own cell. The total and a flux feel it through k u."""
