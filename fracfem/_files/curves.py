@@ -1,5 +1,6 @@
 """The field of a 1D problem as curves, in Matplotlib."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,9 +25,8 @@ class Curves:
     def __init__(self, snapshot: Snapshot, times: Array, window: bool, edges: bool) -> None:
         from matplotlib.figure import Figure
 
-        make = Figure
-        if window:
-            from matplotlib.pyplot import figure as make  # type: ignore[assignment]
+        # pyplot keeps its figures and may start a GUI, so only a window goes through it.
+        make = import_module("matplotlib.pyplot").figure if window else Figure
         self._figure = make(figsize=(8, 5), dpi=110, layout="constrained")
         self._snapshot, self._times, self._window = snapshot, times, window
         mesh, self._axes = snapshot.mesh, self._figure.subplots()

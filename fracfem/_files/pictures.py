@@ -1,4 +1,4 @@
-"""Pictures and animations of fields, in pyvista or, in 1D, as curves. Rank 0 draws the whole domain."""
+"""Pictures and animations of fields, in pyvista or as 1D curves. Rank 0 draws the whole domain."""
 
 import ctypes
 import os
