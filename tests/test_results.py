@@ -104,7 +104,7 @@ def test_damaged_missing_and_newer_results_are_refused(folder, monkeypatch):
     with pytest.raises(ff.InputError, match="no saved result"):
         ff.load(folder)
     with monkeypatch.context() as patch:
-        patch.setattr(results, "FORMAT_VERSION", 2)
+        patch.setattr(results, "FORMAT_VERSION", 3)
         harmonic(ff.lshape()).save(folder, frames=0)
     with pytest.raises(ff.InputError, match="newer"):
         ff.load(folder)
