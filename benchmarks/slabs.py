@@ -1,5 +1,6 @@
 """Seeded layered slabs at the scales of SI units, with their closed-form answers."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,22 @@ import fracfem as ff
 # Talbot's contour of Trefethen, Weideman and Schmelzer, which fracfem does not use.
 _NODES = 36
 _DIGITS = 60  # enough for a contrast of 1e14 beside a Biot number of 1e20
+
+
+def talbot(transform: Callable[[Any], list[Any]], times: Sequence[float]) -> np.ndarray:
+    """[time, output]: the inverse of a transform with several outputs, at mpmath's precision."""
+    a, b, c, d = map(mpmath.mpf, ("0.5017", "0.6407", "0.6122", "0.2645"))
+    rows = []
+    for t in times:
+        total = 0
+        for j in range(_NODES // 2):
+            angle = mpmath.pi * (2 * j + 1) / _NODES
+            z = _NODES * (a * angle * mpmath.cot(b * angle) - c + 1j * d * angle)
+            dz = a * mpmath.cot(b * angle) - a * b * angle / mpmath.sin(b * angle) ** 2
+            weight = 2 * mpmath.exp(z) * (dz + 1j * d) / t
+            total = total + weight * mpmath.matrix(transform(z / t))
+        rows.append([float(entry.imag) for entry in total])
+    return np.array(rows)
 
 
 @dataclass(frozen=True)
@@ -123,18 +140,7 @@ class Slab:
     def changes(self) -> np.ndarray:
         """[time, output]: the probes and the total minus their initial values, and the fluxes."""
         with mpmath.workdps(_DIGITS):
-            a, b, c, d = map(mpmath.mpf, ("0.5017", "0.6407", "0.6122", "0.2645"))
-            rows = []
-            for t in self.times:
-                total = 0
-                for j in range(_NODES // 2):
-                    angle = mpmath.pi * (2 * j + 1) / _NODES
-                    z = _NODES * (a * angle * mpmath.cot(b * angle) - c + 1j * d * angle)
-                    dz = a * mpmath.cot(b * angle) - a * b * angle / mpmath.sin(b * angle) ** 2
-                    weight = 2 * mpmath.exp(z) * (dz + 1j * d) / t
-                    total = total + weight * mpmath.matrix(self._transform(z / t))
-                rows.append([float(entry.imag) for entry in total])
-        return np.array(rows)
+            return talbot(self._transform, self.times)
 
     def errors(self, solution: ff.Solution) -> dict[str, float]:
         """The largest error of each kind of output, over the scale that `tolerance` gives it.

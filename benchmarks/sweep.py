@@ -1,6 +1,9 @@
-"""Solves seeded layered slabs, and counts wrong numbers, false alarms and failures.
+"""Solves seeded layered bodies, and counts wrong numbers, false alarms and failures.
 
-    python benchmarks/sweep.py [--first 0] [--count 1000]
+    python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies]
+
+They are slabs on a 2D strip, or with --bodies slabs, cylinders and spheres in 1D, which have
+capacities, orders by layer, point sources and reservoirs too.
 
 It exits with 1 if a number is wrong without a warning, if a solve fails, or if 2% or more of the
 right answers have a warning. Under mpirun, all ranks share each solve.
@@ -17,11 +20,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from bodies import Body, random_body
 from slabs import Slab, random_slab
 
 import fracfem as ff
 
 MODES = ("tolerance, layers", "tolerance, rectangle", "default mesh", "own mesh")
+BODY_MODES = ("tolerance, 1D", "default mesh, 1D")
 _SHARES = (0.35, 0.15, 0.15, 0.35)
 # Without a tolerance an answer is right within 1%. On the user's own mesh it is plainly wrong
 # beyond 5%, and in between it may or may not get a warning.
@@ -32,7 +37,7 @@ _FALSE_ALARMS = 0.02
 @dataclass(frozen=True)
 class Trial:
     mode: str
-    slab: Slab
+    slab: Slab | Body
     cells: int | None
     options: dict[str, Any]
 
@@ -47,6 +52,14 @@ def trial(seed: int) -> Trial:
         options["degree"] = int(random.integers(1, 5))
     cells = {"tolerance, layers": 4, "own mesh": int(2 ** random.uniform(1, 6))}.get(mode)
     return Trial(mode, random_slab(seed, most_layers=3 if cells else 1), cells, options)
+
+
+def body_trial(seed: int) -> Trial:
+    random = np.random.default_rng([seed, 3])
+    options: dict[str, Any] = {"solver": ff.EachNode()} if random.random() < 0.15 else {}
+    if random.random() < 0.7:
+        options["tolerance"] = float(10 ** random.uniform(-7, -2))
+    return Trial(BODY_MODES[0 if "tolerance" in options else 1], random_body(seed), None, options)
 
 
 def judge(case: Trial) -> tuple[str, bool, str]:
@@ -76,11 +89,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--slow", type=float, default=30, help="list solves over these seconds")
+    parser.add_argument("--bodies", action="store_true")
     args = parser.parse_args()
+    make, modes = (body_trial, BODY_MODES) if args.bodies else (trial, MODES)
     counts: Counter[tuple[str, str, bool]] = Counter()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
     for seed in range(args.first, args.first + args.count):
-        case, start = trial(seed), time.perf_counter()
+        case, start = make(seed), time.perf_counter()
         try:
             grade, warned, details = judge(case)
         except Exception as error:
@@ -98,9 +113,9 @@ def main() -> None:
     columns.append(("failed", False))
     say("| |", *(f"{grade}{', warned' if warned else ''} |" for grade, warned in columns))
     say("|---" * (1 + len(columns)) + "|")
-    for mode in MODES:
+    for mode in modes:
         say(f"| {mode} |", *(f"{counts[mode, *column]} |" for column in columns))
-    total = {column: sum(counts[mode, *column] for mode in MODES) for column in columns}
+    total = {column: sum(counts[mode, *column] for mode in modes) for column in columns}
     alarms = total["right", True] / max(1, total["right", True] + total["right", False])
     sys.exit(bool(total["wrong", False] or total["failed", False] or alarms >= _FALSE_ALARMS))
 
