@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from fracfem._geometry import arcs, corners, generate, reference, refine
+from fracfem._geometry import coats, corners, generate, reference
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.shapes import Box, Outline
 from fracfem._types import Array
@@ -23,6 +23,7 @@ _TINY = 1e-300  # keeps a denominator from being 0
 # The first mesh.
 _CELLS_ACROSS_BOX = 3
 _CELLS_ACROSS_OUTLINE = 2.5
+_MOST_CELLS_ALONG_PLAN = 10  # in its scale; a thin plan gets long thin cells instead of more
 _GMSH_GAMMA_PER_DEGREE = 1.2  # Gmsh makes better cells; beyond this grading, layers are cheaper
 
 # Dörfler marking.
@@ -72,9 +73,12 @@ def first_outline_mesh(outline: Outline, exponents: Array, degree: int, toleranc
     area, perimeter = outline.area_and_perimeter()
     hydraulic_diameter = 4 * area / perimeter  # twice the width of a thin domain
     h = min(outline.scale / _CELLS_ACROSS_OUTLINE, hydraulic_diameter)
+    if outline.plan:
+        h = max(h, outline.scale / _MOST_CELLS_ALONG_PLAN)
     graded = [
         replace(corner, gamma=min(corner.gamma, _GMSH_GAMMA_PER_DEGREE * degree))
         for corner in corners.graded_corners(outline, exponents, degree, None)
+        if corner.vertex < len(outline.vertices)  # for regions, layers alone are cheaper
     ]
     mesh = generate.outline_mesh(outline, h, graded)
     # Whole exponents above 1 count too, since data can add a factor log r.
@@ -82,11 +86,17 @@ def first_outline_mesh(outline: Outline, exponents: Array, degree: int, toleranc
     rates = np.minimum(2 * exponents, exponents + 1)[layered]
     relative_sizes = degree * (tolerance / _CORNER_SAFETY) ** (1 / rates)
     sizes = np.maximum(relative_sizes, _SMALLEST_CELL) * outline.scale
-    return arcs.snap(refine.toward(mesh, np.flatnonzero(layered), sizes), outline)
+    return coats.toward(mesh, np.flatnonzero(layered), sizes, outline)
 
 
 def graded_at(
-    mesh: Cells, places: Array, exponents: Array, degree: int, tolerance: float, most: float
+    mesh: Cells,
+    places: Array,
+    exponents: Array,
+    degree: int,
+    tolerance: float,
+    most: float,
+    domain: object = None,
 ) -> Cells:
     """Geometric layers at the vertices nearest to the places, within half of `most` cells."""
     extent = np.ptp(mesh.points, axis=0).max()
@@ -95,7 +105,7 @@ def graded_at(
     layers = max(_MIN_LAYERS, (most - len(mesh.vertices)) / 2 / len(places) / _CELLS_PER_LAYER)
     affordable = _vertex_maxima(mesh, _widths(mesh))[vertices] * 0.5**layers
     sizes = np.maximum(extent * np.maximum(sizes, _SMALLEST_CELL), affordable)
-    return refine.toward(mesh, vertices, sizes)
+    return coats.toward(mesh, vertices, sizes, domain)
 
 
 def refined(mesh: Cells, domain: object, errors: Errors, degree: int, most: float) -> Cells:
@@ -118,12 +128,11 @@ def refined(mesh: Cells, domain: object, errors: Errors, degree: int, most: floa
             break
         # Unmarked cells may keep half of what this round can reach.
         reachable = max(target**2, squares.sum() * reduction)
-        mesh, parents = refine.bisect(mesh, _doerfler_marking(squares, reachable / 2))
+        mesh, parents = coats.bisect(mesh, _doerfler_marking(squares, reachable / 2), domain)
         children = np.bincount(parents)[parents]
         # To be safe, each bisection is credited with only the square root of its reduction.
         squares = squares[parents] * np.sqrt(reduction) ** np.log2(children) / children
-        mesh = arcs.snap(mesh, domain)
-    return arcs.snap(refine.toward(mesh, vertices, sizes), domain)
+    return coats.toward(mesh, vertices, sizes, domain)
 
 
 def _doerfler_marking(squares: Array, remainder: float) -> Array:

@@ -1,17 +1,17 @@
-"""Fits a sector's mesh to its arc."""
+"""Fits a shape's mesh to its arcs: a plain sector's here, and all others in `circles`."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from fracfem._geometry import reference
+from fracfem._geometry import circles, reference
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.shapes import Outline
+from fracfem._geometry.circles import END_CLIP, MAX_ORDER
+from fracfem._geometry.curves import as_complex
+from fracfem._geometry.outline import Outline
 from fracfem._types import Array
 
-_MAX_ORDER = 6  # of curved cells, whose equispaced nodes grow ill-conditioned with the order
-_END_CLIP = 1e-3  # avoids 0 / 0 at the ends of an arc, where the blending weight is 0 anyway
-_SECTOR_TOLERANCE = 1e-6  # of the radius; allows for points that were typed with a few digits
+_TYPING_TOLERANCE = 1e-6  # of the radius; allows for points that were typed with a few digits
 
 
 def _arc_facets(mesh: Cells) -> tuple[Array, Array, Array]:
@@ -21,7 +21,9 @@ def _arc_facets(mesh: Cells) -> tuple[Array, Array, Array]:
 
 
 def snap(mesh: Cells, domain: object) -> Cells:
-    """Move a sector's new vertices from the chords to the arc."""
+    """Move new vertices from the chords to the arcs. Call it after each round of refinement."""
+    if isinstance(domain, Outline) and domain.plan:
+        return circles.snap(mesh, domain.plan)
     if not isinstance(domain, Outline) or domain.radius is None:
         return mesh
     cells, a, b = _arc_facets(mesh)
@@ -31,30 +33,46 @@ def snap(mesh: Cells, domain: object) -> Cells:
 
 
 def curve(mesh: Cells, domain: object, degree: int) -> Cells:
-    """Bend a sector's cells at the arc, smoothly enough inside for `degree` to keep its order.
+    """Bend the cells at the arcs, smoothly enough inside for `degree` to keep its order.
 
     This is the blending-function method. With barycentric coordinates l_a and l_b for the arc's
     ends and s = (1 + l_b - l_a) / 2, a node moves by l_a l_b / (s (1 - s)) (arc(s) - chord(s)).
     """
+    if isinstance(domain, Outline) and domain.plan:
+        return circles.curve(circles.snap(mesh, domain.plan), domain.plan, degree)
     if not isinstance(domain, Outline) or domain.radius is None or degree == 1:
         return mesh
-    order = min(degree, _MAX_ORDER)
+    order = min(degree, MAX_ORDER)
     weights = reference.shape_functions("triangle", 1, reference.element("triangle", order).points)
     corners = mesh.points[mesh.vertices] @ [1, 1j]
     nodes = corners[:, :1] + (corners - corners[:, :1]) @ weights.T
     cells, a, b = _arc_facets(mesh)
     start, end = corners[cells, a, None], corners[cells, b, None]
     l_a, l_b = weights.T[a], weights.T[b]
-    s = np.clip((1 + l_b - l_a) / 2, _END_CLIP, 1 - _END_CLIP)
+    s = np.clip((1 + l_b - l_a) / 2, END_CLIP, 1 - END_CLIP)
     bulge = start * np.exp(1j * s * np.angle(end / start)) - start - s * (end - start)
     nodes[cells] += l_a * l_b / (s * (1 - s)) * bulge
     return replace(mesh, order=order, curved=np.stack([nodes.real, nodes.imag], axis=-1))
 
 
-def in_sector(domain: Outline, x: Array) -> Array:
-    """Whether the points [point, axis] lie in the true sector, which its mesh only approximates."""
-    assert domain.radius is not None
-    r, slack = np.hypot(x[:, 0], x[:, 1]), _SECTOR_TOLERANCE * domain.radius
-    theta = np.arctan2(x[:, 1], x[:, 0]) % (2 * np.pi)
-    past = np.clip(np.minimum(theta - domain.angle, 2 * np.pi - theta), 0, 1)
-    return (r <= domain.radius + slack) & (r * past <= slack)
+def inside(domain: object, x: Array) -> Array | None:
+    """Whether the points [point, axis] lie in the true shape, where its mesh only approximates it.
+
+    It is None for a domain whose sides are all straight. Only x and y are looked at.
+    """
+    if not isinstance(domain, Outline):
+        return None
+    curves = [curve for figure in domain.boundary for curve in figure.curves]
+    if not any(curve.circle for curve in curves):
+        return None
+    z, (outer, *holes) = as_complex(x), domain.boundary
+    found = outer.holds(z)
+    for hole in holes:
+        found &= ~hole.holds(z)
+    for curve in curves:
+        slack = _TYPING_TOLERANCE * (curve.circle.radius if curve.circle else domain.radius or 0)
+        found[~found] = curve.nearest(z[~found])[1] <= max(slack, domain.resolution)
+    return found
+
+
+in_sector = inside  # its name from when only a sector had an arc

@@ -9,6 +9,7 @@ from fracfem._geometry import reference
 from fracfem._types import Array
 
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
+INTERFACE = "\0interface"  # the inner facets on the edges of a shape's regions
 
 type Names = tuple[frozenset[str], ...]
 
@@ -54,6 +55,11 @@ class Cells:
         keys = _tokens(len(self.points))[self.vertices] @ weights.astype(np.uint64).T
         _, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
         return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape)
+
+
+def is_hidden(name: str) -> bool:
+    """Whether this group is one of our own, which users never see."""
+    return name.startswith("\0")
 
 
 def place(x: Array) -> str:

@@ -6,11 +6,11 @@ from itertools import permutations
 import numpy as np
 
 from fracfem import _limits
-from fracfem._geometry import arcs, reference, refine
+from fracfem._geometry import arcs, coats, plan_mesh, reference, refine, spacing
 from fracfem._geometry.cells import EXTERIOR, Cells
-from fracfem._geometry.corners import Corner
+from fracfem._geometry.corners import Corner, corner_size
 from fracfem._geometry.shapes import BOX_SIDES, Box, Outline
-from fracfem._geometry.triangulate import corner_size, triangulate
+from fracfem._geometry.triangulate import triangulate
 
 _PER_BRICK = {"triangle": 2, "tetrahedron": 6}
 _ADVICE = "use larger cells or a lower degree"
@@ -57,6 +57,7 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
     # Grading adds as many cells as would an area of about (gamma - 1) reach^2.
     extra_areas = [min(c.gamma - 1, _MAX_GRADING_COST) * min(c.reach**2, area) for c in corners]
     estimate = _TRIANGLES_PER_SQUARE * (area + max(extra_areas, default=0)) / h**2 + perimeter / h
+    estimate += _cells_at_circles(outline, h)
     check_size(estimate, "triangle", degree)
     halvings = 0
     while (
@@ -65,7 +66,10 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
         and 2**halvings * h < area / perimeter / 2  # coarse cells must fit across a thin domain
     ):
         halvings += 1
-    mesh = triangulate(outline, h, corners, halvings)
+    if outline.plan:
+        mesh = plan_mesh.triangulate(outline, outline.plan, h, corners, halvings)
+    else:
+        mesh = triangulate(outline, h, corners, halvings)
     check_size(len(mesh.vertices) * 4**halvings, "triangle", degree)
     for _ in range(halvings):
         mesh = arcs.snap(refine.quarter(mesh), outline)
@@ -75,8 +79,17 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
         sizes = [
             max(corner_size(corner, h), _SMALLEST_CORNER_CELL * outline.scale) for corner in deep
         ]
-        mesh = refine.toward(mesh, np.array([c.vertex for c in deep]), np.array(sizes))
+        vertices = np.array([corner.vertex for corner in deep])
+        mesh = coats.toward(mesh, vertices, np.array(sizes), outline if outline.plan else None)
     return mesh
+
+
+def _cells_at_circles(outline: Outline, h: float) -> float:
+    """About how many the grading toward the smallest circle adds."""
+    if not outline.plan or not outline.plan.circles:
+        return 0
+    sweep, radius = spacing.sweep(outline, h), min(c.radius for c in outline.plan.circles)
+    return _TRIANGLES_PER_SQUARE * 2 * np.pi * max(0, np.log(h / sweep / radius)) / sweep**2
 
 
 def box_mesh(box: Box, h: float, degree: int = 1) -> Cells:

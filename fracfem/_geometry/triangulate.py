@@ -8,22 +8,13 @@ import numpy as np
 
 from fracfem._errors import InputError
 from fracfem._geometry.cells import Cells, keys, label_facets
-from fracfem._geometry.corners import Corner
+from fracfem._geometry.corners import CORNER_GROWTH, GAP_GROWTH, Corner, corner_size
 from fracfem._geometry.session import gmsh_model
 from fracfem._geometry.shapes import Outline
 
 _SMALLEST = 1e-8  # Gmsh is reliable down to this fraction of the domain
-# Empirical bounds on a cell's size over its distance from a vertex, which keep neighbouring
-# cells alike in size and so well shaped.
-_CORNER_GROWTH = 0.7
-_GAP_GROWTH = 0.6
 _LONGEST_ARC = 2.5  # radians; Gmsh's arcs must be shorter than pi
 _GMSH_LINE, _GMSH_TRIANGLE = 1, 2  # element types
-
-
-def corner_size(corner: Corner, h: float) -> float:
-    """The paper's h^gamma, in the domain's units."""
-    return corner.reach * min(h / corner.reach, _CORNER_GROWTH) ** corner.gamma
 
 
 def triangulate(outline: Outline, h: float, corners: Sequence[Corner], halvings: int) -> Cells:
@@ -100,7 +91,7 @@ def _set_sizes(
         floor = max(coarsening * corner_size(corner, h) / scale, _SMALLEST)
         size, reach, power = coarsening * h / scale, corner.reach / scale, 1 - 1 / corner.gamma
         graded = f"{size:.9e} * (R / {reach:.9e})^{power:.9f}"
-        formula = f"max({floor:.9e}, min({graded}, {_CORNER_GROWTH} * R))"
+        formula = f"max({floor:.9e}, min({graded}, {CORNER_GROWTH} * R))"
         formulas.setdefault(formula, []).append(corner.vertex + 1)
     if outline.radius is None:  # cells grow gradually from short edges and narrow gaps
         from scipy.spatial import KDTree  # slow to import, and only polygons need it
@@ -108,7 +99,7 @@ def _set_sizes(
         gaps = KDTree(outline.vertices).query(outline.vertices, 2)[0][:, 1] / scale
         for vertex in np.flatnonzero(gaps < coarsening * h / scale / 2):
             size = 2 ** np.ceil(np.log2(gaps[vertex]))
-            formulas.setdefault(f"{size:.9e} + {_GAP_GROWTH} * R", []).append(int(vertex) + 1)
+            formulas.setdefault(f"{size:.9e} + {GAP_GROWTH} * R", []).append(int(vertex) + 1)
     sizes = []
     for formula, points in formulas.items():
         distance = field.add("Distance")

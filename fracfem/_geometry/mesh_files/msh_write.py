@@ -8,7 +8,7 @@ import numpy as np
 from fracfem._errors import InputError
 from fracfem._geometry import reference
 from fracfem._geometry.blocks import to_basix
-from fracfem._geometry.cells import EXTERIOR, Cells, Names
+from fracfem._geometry.cells import Cells, Names, is_hidden
 from fracfem._geometry.session import gmsh_model
 from fracfem._types import Array
 
@@ -57,7 +57,8 @@ def write_msh(mesh: Cells, path: Path) -> None:
                 gmsh.model.mesh.addElementsByType(label + 1, code, [], own.ravel() + 1)
         _add_groups(gmsh, mesh.dimension - 1, mesh.sides)
         # Gmsh saves only the cells that are in a group.
-        _add_groups(gmsh, mesh.dimension, tuple(r or frozenset({"domain"}) for r in mesh.regions))
+        rest = "default" if any("domain" in names for names in mesh.regions) else "domain"
+        _add_groups(gmsh, mesh.dimension, tuple(r or frozenset({rest}) for r in mesh.regions))
         gmsh.write(str(path))
 
 
@@ -67,7 +68,7 @@ def _is_number(name: str) -> bool:
 
 def _add_groups(gmsh: Any, dimension: int, labels: Names) -> None:
     present = [tag for _, tag in gmsh.model.getEntities(dimension)]
-    names = sorted({name for tag in present for name in labels[tag - 1]} - {EXTERIOR})
+    names = sorted({name for tag in present for name in labels[tag - 1] if not is_hidden(name)})
     last_tag = max([0, *(int(name) for name in names if _is_number(name))])
     for name in names:
         if '"' in name or not name.isprintable() or len(name.encode()) > _MAX_NAME_BYTES:
