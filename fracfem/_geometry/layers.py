@@ -12,7 +12,7 @@ from itertools import permutations
 import numpy as np
 
 from fracfem._geometry import reference, refine
-from fracfem._geometry.cells import Cells
+from fracfem._geometry.cells import INTERFACE, Cells
 from fracfem._types import Array
 
 _THINNEST = 1e-9  # of the coordinates; the thickness then still has seven digits
@@ -47,7 +47,13 @@ def _edges_across(mesh: Cells, facets: Array, wanted: Array) -> Array:
     edges, code = refine.distinct_edges(mesh)[0], [len(wanted), 1]
     on_sides = np.sort(facets[:, reference.edges(mesh.dimension)].reshape(-1, 2))
     across = np.isfinite(wanted)[edges].all(axis=1) & ~np.isin(edges @ code, on_sides @ code)
-    return edges[across & (refine.lengths(mesh, edges) > 2 * wanted[edges].min(axis=1))]
+    lengths = refine.lengths(mesh, edges)
+    if any(INTERFACE in names for names in mesh.sides):
+        # An edge that runs along a thin coat is only as far from the sides as the coat is thick.
+        index, depths = refine.distinct_edges(mesh)[1], np.zeros(len(edges))
+        np.maximum.at(depths, index, lengths[index].min(axis=1, keepdims=True))
+        lengths = depths
+    return edges[across & (lengths > 2 * wanted[edges].min(axis=1))]
 
 
 def _cuts(mesh: Cells, wanted: Array, ratio: float) -> Array:
