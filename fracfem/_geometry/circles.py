@@ -182,14 +182,18 @@ def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
     edges = refine.distinct_edges(mesh)[0]
     edges = edges[~np.isin(edges[:, 1], labelled)]
     older, middle = edges[np.argsort(edges[:, 1], kind="stable")].T
-    given = z.copy()
+    found = [np.empty((0, 3), int)]
     for shift in range(1, np.bincount(middle, minlength=1).max()):
-        ends, at = given[np.c_[older[:-shift], older[shift:]]], middle[shift:]
-        halfway = (at == middle[:-shift]) & ((ends[:, 0] + ends[:, 1]) / 2 == given[at])
-        ends, at = ends[halfway], at[halfway]
-        for ring in plan.rings:
-            centers = np.where(_in_ring(ends, ring), ring.center, np.nan)
-            z[at] += _polar_offsets(ends, centers, np.full((1, 2), 0.5))[:, 0]
+        at, a, b = middle[shift:], older[:-shift], older[shift:]
+        found.append(np.c_[at, a, b][(at == middle[:-shift]) & ((z[a] + z[b]) / 2 == z[at])])
+    # It may be halfway between other new vertices too, so the oldest pair counts.
+    triples = np.concatenate(found)
+    triples = triples[np.argsort(triples[:, 2], kind="stable")]
+    at, first = np.unique(triples[:, 0], return_index=True)
+    ends = z[triples[first, 1:]]
+    for ring in plan.rings:
+        centers = np.where(_in_ring(ends, ring), ring.center, np.nan)
+        z[at] += _polar_offsets(ends, centers, np.full((1, 2), 0.5))[:, 0]
 
 
 def _flip(mesh: Cells, pinched_corners: Array) -> Cells:

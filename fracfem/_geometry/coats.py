@@ -35,8 +35,16 @@ def bisect(mesh: Cells, marked: Array, domain: object) -> tuple[Cells, Array]:
         return arcs.snap(mesh, domain), parents
     edges, index, _, needles = _long_edges(mesh)
     chosen = np.zeros(len(edges), bool)
-    chosen[index[marked, 2]] = chosen[index[marked[needles[marked]], 0]] = True
-    return _split(mesh, chosen, domain.plan, keep_angles=True)
+    chosen[index[marked, 2]] = True
+    across = chosen.copy()
+    across[index[marked[needles[marked]], 0]] = True
+    finer, parents = _split(mesh, across, domain.plan, keep_angles=True)
+    if domain.plan.circles and (pinched := circles.pinched(finer, domain.plan).any(axis=1)).any():
+        # Next to an arc, those cells must get shorter before they get thinner.
+        spoilt = index[parents[pinched]]
+        across[spoilt[:, 0]], across[spoilt[:, 2]] = chosen[spoilt[:, 0]], True
+        return _split(mesh, across, domain.plan, keep_angles=True)
+    return finer, parents
 
 
 def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[Cells, Array]:
@@ -45,7 +53,7 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     # A cell that is made thinner needs a shorter arc, or the arc would cross it.
     bent, facets = np.nonzero(circles.bulging(mesh, plan))
     bent_edges = refine.distinct_edges(mesh)[1][bent, 2 - facets]
-    count = 0
+    chosen, count = chosen.copy(), 0
     while count < (count := chosen.sum()):
         cut = chosen[index]
         chosen[index[needles & cut[:, 1:].any(axis=1), 1:]] = True

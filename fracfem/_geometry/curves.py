@@ -57,15 +57,15 @@ class Curve:
 
     def tangent(self, s: float) -> complex:
         along = 1j * (self.at(s) - self.circle.center) if self.circle else self.end - self.start
-        return complex(along / abs(along))
+        return complex(along) / abs(complex(along))
 
     def nearest(self, z: Array) -> tuple[Array, Array]:
         """The parameters of the curve's points nearest to z, and their distances."""
         if self.circle is None:
             s = ((z - self.start) / (self.end - self.start)).real
         else:
-            middle = complex(self.at(0.5)) - self.circle.center
-            s = 0.5 + np.angle((z - self.circle.center) / middle) / self.sweep
+            middle = complex(self.at(0.5) - self.circle.center)
+            s = 0.5 + np.angle((z - self.circle.center) * middle.conjugate()) / self.sweep
         s = np.clip(s, 0, 1)
         return s, np.abs(self.at(s) - z)
 
