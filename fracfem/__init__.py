@@ -24,6 +24,7 @@ __all__ = [
     "SolverError",
     "Switched",
     "box",
+    "disc",
     "fit",
     "interval",
     "load",
@@ -41,7 +42,7 @@ __all__ = [
 _HOMES = {
     "_errors": ["AccuracyWarning", "InputError", "SetupError", "SolverError"],
     "_geometry.interval": ["interval"],
-    "_geometry.shapes": ["box", "lshape", "mesh_file", "polygon", "rectangle", "sector"],
+    "_geometry.shapes": ["box", "disc", "lshape", "mesh_file", "polygon", "rectangle", "sector"],
     "_geometry.tagged": ["tagged_mesh"],
     "_data.datum": ["Laplace", "Separable", "Switched"],
     "_conditions": ["Dirichlet", "Neumann", "Reservoir", "Robin"],
@@ -63,7 +64,7 @@ if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ord
     from fracfem._fit.fitting import fit
     from fracfem._fit.result import Fit
     from fracfem._geometry.interval import interval
-    from fracfem._geometry.shapes import box, lshape, mesh_file, polygon, rectangle, sector
+    from fracfem._geometry.shapes import box, disc, lshape, mesh_file, polygon, rectangle, sector
     from fracfem._geometry.tagged import tagged_mesh
     from fracfem._methods import EachNode, Krylov
     from fracfem._model import Model, solve

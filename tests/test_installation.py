@@ -12,6 +12,7 @@ from support import MPIRUN, PROBLEM, ROOT, cli, document, python, write
 import fracfem as ff
 from fracfem import paper
 
+PLANE = "holes regions height symmetry"
 # Each of these is kept for good: add to the list, and never take from it.
 PUBLIC = {
     "AccuracyWarning": "",
@@ -36,11 +37,12 @@ PUBLIC = {
     "Fit": "parameters standard_errors intervals correlations rms residuals converged warnings "
     "solution columns as_dict plot",
     "box": "min max",
-    "rectangle": "min max",
+    "rectangle": f"min max {PLANE}",
+    "disc": f"radius center {PLANE}",
     "interval": "min max regions symmetry",
-    "lshape": "",
-    "sector": "degrees radius",
-    "polygon": "vertices sides holes",
+    "lshape": PLANE,
+    "sector": f"degrees radius {PLANE}",
+    "polygon": f"vertices sides {PLANE}",
     "mesh_file": "path facets symmetry",
     "tagged_mesh": "mesh facet_tags cell_tags sides regions symmetry",
     "solve": "problem times probes exact tolerance check quantities options",

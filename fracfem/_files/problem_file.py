@@ -19,7 +19,8 @@ from fracfem._types import Array, PathLike, ProbePoints, Times
 
 _VERSION = 1
 _SHAPES: dict[str, Callable[..., Domain]] = {
-    name: getattr(shapes, name) for name in ("lshape", "sector", "rectangle", "box", "polygon")
+    name: getattr(shapes, name)
+    for name in ("lshape", "sector", "rectangle", "box", "polygon", "disc")
 } | {"interval": interval}
 METHODS = {"krylov": Krylov, "each-node": EachNode}
 _KEYS = {
