@@ -14,8 +14,7 @@ from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.factors import Factors
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
-from fracfem._geometry.arcs import in_sector
-from fracfem._geometry.shapes import Outline
+from fracfem._geometry import arcs
 from fracfem._problem import Problem
 from fracfem._solution import Solution
 from fracfem._space.space import Space
@@ -77,8 +76,7 @@ def observer(
     problem: Problem, system: System, probes: ProbePoints
 ) -> tuple[Array, outputs.Functionals]:
     points = request.make_probes(probes, system.space.grid.dimension)
-    domain = problem.domain
-    inside = in_sector(domain, points) if isinstance(domain, Outline) and domain.radius else None
+    inside = arcs.inside(problem.domain, points)
     return points, outputs.totals_and_probes(system, points, inside)
 
 

@@ -73,6 +73,3 @@ def inside(domain: object, x: Array) -> Array | None:
         slack = _TYPING_TOLERANCE * (curve.circle.radius if curve.circle else domain.radius or 0)
         found[~found] = curve.nearest(z[~found])[1] <= max(slack, domain.resolution)
     return found
-
-
-in_sector = inside  # its name from when only a sector had an arc

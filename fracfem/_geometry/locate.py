@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfem._geometry import reference
+from fracfem._geometry import nearest, reference
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
 
@@ -53,13 +53,12 @@ def holders(mesh: Cells, x: Array) -> tuple[Array, Array]:
 
 def _holds(mesh: Cells, nodes: Array, x: Array, steps: int) -> Array:
     """Whether Newton's method, kept within each cell, reaches that cell's point."""
-    element, simplex = reference.element(mesh.kind, mesh.order), reference.is_simplex(mesh.kind)
+    element = reference.element(mesh.kind, mesh.order)
     local = np.tile(reference.vertices(mesh.kind).mean(axis=0), (len(x), 1))
     offsets, x = nodes - nodes[:, :1], x - nodes[:, 0]
     for _ in range(steps):
         values, *slopes = np.einsum("dcn,cna->dca", element.tabulate(1, local)[..., 0], offsets)
-        step = np.linalg.solve(np.stack(slopes, axis=2), (x - values)[..., None])[..., 0]
-        local = np.clip(local + step, 0, 1)
-        if simplex:
-            local /= np.maximum(1, local.sum(axis=1, keepdims=True))
+        jacobian = np.stack(slopes, axis=2)
+        step = np.linalg.solve(jacobian, (x - values)[..., None])[..., 0]
+        local = nearest.nearest(mesh.kind, local + step, jacobian)
     return np.abs(step).max(axis=1, initial=0) < _CONVERGED

@@ -1,25 +1,42 @@
-"""Puts a step of Newton's method back into its triangle, however long and thin that is."""
+"""Puts a step of Newton's method back into its reference cell, however long and thin the cell."""
+
+from itertools import combinations
 
 import numpy as np
 
 from fracfem._geometry import reference
 from fracfem._types import Array
 
+_SLENDER = 10  # a cell's length over its thickness, up to which clipping loses no progress
 
-def in_triangle(target: Array, inverse: Array) -> Array:
-    """The reference points [cell, axis] nearest to `target`, by the distance in the real cell.
 
-    `inverse` [cell, reference axis, axis] is that of the Jacobian. Clipping each coordinate would
-    not do: in a thin curved cell, the first step misses by many thicknesses, and clipping would
-    lose the progress along the cell too.
+def nearest(kind: str, target: Array, jacobian: Array) -> Array:
+    """Reference points [cell, axis] near `target`; in a slender simplex, by the real distance.
+
+    In a thin curved cell the first step misses by many thicknesses, and clipping would lose the
+    progress along the cell too. `jacobian` is [cell, axis, reference axis].
     """
-    (a, b), (c, d) = np.nan_to_num(inverse).transpose(1, 2, 0)
-    columns = np.stack([d - 1j * c, 1j * a - b], axis=1)  # of the Jacobian, but for a factor
-    starts, ends = reference.vertices("triangle")[reference.facets("triangle").T]
-    along = columns @ (ends - starts).T  # [cell, facet]
-    offsets = (columns * target).sum(axis=1, keepdims=True) - columns @ starts.T
-    s = np.clip((offsets / np.where(along == 0, 1, along)).real, 0, 1)
-    facet = np.abs(offsets - s * along).argmin(axis=1)
-    on_facet = starts[facet] + s[np.arange(len(s)), facet, None] * (ends - starts)[facet]
-    inside = (target >= 0).all(axis=1) & (target.sum(axis=1) <= 1)
-    return np.where(inside[:, None], target, on_facet)
+    local = np.clip(target, 0, 1)
+    if not reference.is_simplex(kind):
+        return local
+    local /= np.maximum(1, local.sum(axis=1, keepdims=True))
+    lengths = np.linalg.norm(jacobian, axis=1).max(axis=1, initial=0)
+    slender = _SLENDER * np.abs(np.linalg.det(jacobian)) < lengths ** target.shape[1]
+    if (chosen := slender & np.any(local != target, axis=1)).any():
+        local[chosen] = _on_boundary(reference.vertices(kind), target[chosen], jacobian[chosen])
+    return local
+
+
+def _on_boundary(corners: Array, target: Array, jacobian: Array) -> Array:
+    """The best of the projections onto each vertex, edge and face that lie within it."""
+    offers, distances = [], []
+    for size in range(1, len(corners)):
+        for first, *others in combinations(corners, size):
+            span = np.reshape(others, (-1, len(first))) - first
+            offset = jacobian @ (target - first)[..., None]
+            shares = (np.linalg.pinv(jacobian @ span.T) @ offset)[..., 0]
+            offers.append(first + shares @ span)
+            distance = np.linalg.norm(jacobian @ (target - offers[-1])[..., None], axis=(1, 2))
+            within = np.all(shares >= 0, axis=1) & (shares.sum(axis=1) <= 1)
+            distances.append(np.where(within, distance, np.inf))
+    return np.array(offers)[np.argmin(distances, axis=0), np.arange(len(target))]

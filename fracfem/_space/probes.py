@@ -3,7 +3,7 @@
 import numpy as np
 
 from fracfem._errors import InputError
-from fracfem._geometry import reference
+from fracfem._geometry import nearest, reference
 from fracfem._space.grid import Grid
 from fracfem._space.points import Points
 from fracfem._space.space import Space
@@ -54,9 +54,8 @@ def _pull_back(grid: Grid, cells: Array, x: Array) -> tuple[Array, Array]:
         points = Points(grid, cells, local)
         step = np.einsum("rac,ac->cr", points.inverse[..., 0], x.T - points.x[: grid.dimension])
         target = local + np.nan_to_num(step[:, None], nan=_FAR_OUTSIDE)
-        local = np.clip(target, 0, 1)
-        if grid.kind in reference.SIMPLEX.values():
-            local /= np.maximum(1, local.sum(axis=2, keepdims=True))
+        jacobian = np.moveaxis(points.jacobian[..., 0], -1, 0)
+        local = nearest.nearest(grid.kind, target[:, 0], jacobian)[:, None]
     return local, np.abs(target - local).max(axis=(1, 2), initial=0)
 
 
@@ -77,6 +76,9 @@ def probe_functionals(
         slack = typing_slack + _ROUNDING * np.abs(nodes).max(axis=(0, 2), initial=0)
         allowed = _MISS_STRAIGHT if grid.element.degree == 1 else _MISS_CURVED
         miss = np.where(miss <= allowed + slack / np.ptp(nodes, axis=2).max(0), miss, np.inf)
+    else:  # by the true distance: just outside a thin coat, a thick cell is fewer cells away
+        gaps = probes[which, : grid.dimension].T - Points(grid, cells, local).x[: grid.dimension]
+        miss = np.where(miss > _MISS_TIE, np.linalg.norm(gaps, axis=0), 0)
     # A point on a slit belongs to the upper face, where theta = 0.
     ranking = np.c_[miss, -nodes[min(1, grid.dimension - 1)].mean(axis=1)]
     order = np.lexsort((*ranking.T[::-1], which))
