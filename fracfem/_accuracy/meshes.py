@@ -70,17 +70,16 @@ class AdaptiveMesh:
         length = shortest_length(problem._equation, mesh, times)
         slope, most = _SOURCE_SLOPE[mesh.dimension], _MOST_SOURCE_CELLS[mesh.dimension]
         if mesh.dimension == 1:
-            mesh = focused(mesh, _layer_starts(problem, mesh), slope, length, self._snap)
+            mesh = focused(mesh, _layer_starts(problem, mesh), slope, length, self._problem.domain)
         # Cells of the size h leave an L2 error of about h / degree in log r, and its root in 1 / r.
         on_axis = mesh.symmetry and len(points) and not points[:, 0].all()
         like_3d = mesh.dimension == 3 or (
             on_axis and (mesh.dimension, mesh.symmetry) != (1, "cylindrical")
         )
         smallest = length * (tolerance / 2) ** (2 if like_3d else 1)
-        return focused(mesh, points, slope, smallest, self._snap, len(mesh.vertices) + most)
-
-    def _snap(self, mesh: Cells) -> Cells:
-        return arcs.snap(mesh, self._problem.domain)
+        return focused(
+            mesh, points, slope, smallest, self._problem.domain, len(mesh.vertices) + most
+        )
 
     def anticipate(
         self, assessment: Assessment, marks: Indicators, target: float, most: float
@@ -103,8 +102,12 @@ class AdaptiveMesh:
             assert self._base is not None
             if self._base.dimension == 1:
                 starts = _layer_starts(self._problem, self._base)
-                return focused(self._base, starts, _SOURCE_SLOPE[1], wanted.min(), self._snap)
-            return adapt.graded_at(self._base, places, exponents, assessment.degree, target, most)
+                return focused(
+                    self._base, starts, _SOURCE_SLOPE[1], wanted.min(), self._problem.domain
+                )
+            return adapt.graded_at(
+                self._base, places, exponents, assessment.degree, target, most, self._problem.domain
+            )
 
         return self._replace(on_root(self._comm, graded) if grade else self._base, most, np.inf)
 

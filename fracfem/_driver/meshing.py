@@ -87,7 +87,7 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
         slope = min(1, _SOURCE_SLOPE * h / domain.width)
         smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
         foci = singular_points(problem, mesh.dimension)
-        mesh = focused(mesh, foci, slope, smallest, lambda cells: arcs.snap(cells, domain))
+        mesh = focused(mesh, foci, slope, smallest, domain)
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
     return revolved(arcs.curve(mesh, domain, degree), domain.symmetry)
 

@@ -1,10 +1,8 @@
 """Grades a simplex mesh toward points, which need not be its vertices."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from fracfem._geometry import refine
+from fracfem._geometry import coats
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
 
@@ -16,12 +14,12 @@ def focused(
     points: Array,
     slope: float,
     smallest: float,
-    snap: Callable[[Cells], Cells],
+    domain: object,
     most: float = np.inf,
 ) -> Cells:
     """Bisect until no cell is longer than `smallest` and `slope` times its distance from a point.
 
-    `snap` puts new vertices on curved sides. The grading ends early at about `most` cells.
+    New vertices go onto the `domain`'s arcs. The grading ends early at about `most` cells.
     """
     if not len(points):
         return mesh
@@ -35,5 +33,5 @@ def focused(
         marked = lengths > np.maximum(slope * tree.query(centres)[0], floor)
         if not marked.any():
             break
-        mesh = snap(refine.bisect(mesh, marked)[0])
+        mesh = coats.bisect(mesh, np.flatnonzero(marked), domain)[0]
     return mesh

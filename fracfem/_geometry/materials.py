@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fracfem._geometry import reference
-from fracfem._geometry.cells import Cells, keys
+from fracfem._geometry.cells import EXTERIOR, Cells, keys
 from fracfem._types import Array
 
 _LEAST_CONTRAST = 3  # below it, the exponent is that of an ordinary corner
@@ -56,5 +56,6 @@ def pinch_points(mesh: Cells, diffusivity: Array, dirichlet: Array) -> tuple[Arr
         clusters = np.unique(labels[fast], return_index=True)[1]
         pinched |= np.bincount(owner[fast][clusters], minlength=count) > 1
     found = np.flatnonzero(pinched & (span > np.log(_LEAST_CONTRAST)))
-    on_boundary = np.isin(found, vertex[nodes[mesh.labels > 0]])
+    exterior = np.array([EXTERIOR in names for names in mesh.sides])
+    on_boundary = np.isin(found, vertex[nodes[exterior[mesh.labels]]])
     return found, np.where(on_boundary, 2, 4) / np.pi * np.arctan(np.exp(-span[found] / 2))

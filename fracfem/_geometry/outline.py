@@ -48,6 +48,10 @@ class Outline:
         return tuple(side for side in self.sides if side not in off_axis)
 
     @property
+    def region_names(self) -> tuple[str, ...]:
+        return (*self.regions, "default")
+
+    @property
     def vertices(self) -> Array:
         return np.concatenate([np.empty((0, 2)), *self.loops])
 
