@@ -13,6 +13,7 @@ from fracfem._geometry.session import gmsh_model
 from fracfem._types import Array
 
 _FACET = {
+    "interval": "point",
     "triangle": "line",
     "quadrilateral": "line",
     "tetrahedron": "triangle",
@@ -33,9 +34,12 @@ def write_msh(mesh: Cells, path: Path) -> None:
 
         def layout(kind: str, own_corners: Array) -> tuple[int, Array]:
             """Gmsh's element type, and where its nodes are among a cell's."""
+            kind = kind.replace("interval", "line")
             code = gmsh.model.mesh.getElementType(
                 kind.replace("quadrilateral", "quadrangle"), mesh.order
             )
+            if kind == "point":
+                return code, own_corners[0].astype(int)
             _, dimension, _, count, local, _ = gmsh.model.mesh.getElementProperties(code)
             points = to_basix(kind, np.reshape(local, (count, -1))[:, :dimension])
             weights = reference.shape_functions(kind.replace("line", "interval"), 1, points)
