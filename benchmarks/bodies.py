@@ -86,7 +86,7 @@ class Body:
         return values, [self._area(r) * slope for slope in slopes]
 
     def _transform(self, z: Any) -> list[Any]:
-        """Of u at the probes, of each layer's total minus its first one, and of the right inflow."""
+        """Of u at the probes, of the change in each layer's total, and of the right inflow."""
         layers, count = self.layers, len(self.layers)
         m = [layer.capacity * z**layer.alpha for layer in layers]
         k = [mpmath.sqrt(own / layer.diffusivity) for own, layer in zip(m, layers)]
@@ -138,7 +138,7 @@ class Body:
             return talbot(self._transform, self.times)
 
     def errors(self, solution: ff.Solution) -> dict[str, float]:
-        """The largest error of each kind of output, over about the scale that `tolerance` gives it."""
+        """The largest error of each kind of output, over about its scale under `tolerance`."""
         probes, totals, flux = np.split(self.exact, [len(self.probes), -1], axis=1)
         volumes = np.array([float(self._volume(layer)) for layer in self.layers])
         starts = np.array([layer.initial for layer in self.layers])

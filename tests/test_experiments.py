@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from mpmath import besseli, cosh, coth, sinh, sqrt, tanh
 from PIL import Image
-from scipy.special import erfc, exp1, gamma, kve
+from scipy.special import erfc, exp1, gamma, ive, kve
 from support import ROOT, SEALED, SOLVERS, ZERO, inverse, slope, write
 
 import fracfem as ff
+from fracfem._driver.meshing import make_cells
+from fracfem._geometry.mesh_files.msh_write import write_msh
 from fracfem._parallel import on_root
 
 pytestmark = pytest.mark.parallel
@@ -363,3 +365,23 @@ def test_a_users_own_names_win_and_an_undefined_quantity_warns():
     with pytest.warns(ff.AccuracyWarning, match="quantities.b: is not a finite number at t = 0"):
         solution = ff.solve(problem, [0, 1], quantities={"a": "total0", "b": "total / t"})
     assert solution.as_dict()["quantities"] == {"a": [4, 4], "b": [None, pytest.approx(2.1)]}
+
+
+@pytest.mark.one_rank
+def test_a_bleached_spot_gets_thin_cells_at_its_edge():
+    spot = {"spot": {"center": [5, -2], "radius": 0.3}}
+    domain = ff.disc(1, [5, -2], regions=spot)
+    problem = ff.Problem(domain, alpha=1, initial={"spot": 0, "default": 1}, boundary=SEALED)
+    solution = ff.solve(problem, [0, 1e-7], tolerance=1e-3)
+    exact = 0.3**2 * np.pi * (ive(0, 0.045 / 1e-7) + ive(1, 0.045 / 1e-7))  # Soumpasis's formula
+    assert solution.region_totals["spot"] == pytest.approx([0, exact], rel=1e-3)
+    assert solution.dofs < 20_000
+
+
+@pytest.mark.one_rank
+def test_the_mesh_of_an_interval_is_written_and_read_back(folder):
+    problem = ff.Problem(COATED, alpha=1, initial={"coat": 2, "default": 0}, boundary=SEALED)
+    write_msh(make_cells(problem, 0.3, 1, "auto"), folder / "m.msh")
+    boundary = {"left": ff.Neumann(3), "right": ff.Neumann(0)}
+    again = replace(problem, domain=folder / "m.msh", boundary=boundary)
+    assert ff.solve(again, [1], degree=2).total == pytest.approx(3.1)

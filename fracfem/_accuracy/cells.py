@@ -36,6 +36,14 @@ class CellFacts:
         self.centres = grid.nodes(slice(None))[:, :, : len(corners)].mean(axis=2).T
 
     @cached_property
+    def at_interfaces(self) -> Array:
+        """Whether a cell touches one of another zone, so that the zones at an unknown vary."""
+        space = self._system.space
+        zones = np.broadcast_to(space.grid.zones[:, None], space.dofs.shape).astype(float)
+        count, total, squares = (space.added([(space.dofs, zones**k)]) for k in range(3))
+        return space.cells_touching(count * squares > total**2)
+
+    @cached_property
     def pinch_points(self) -> tuple[Array, Array]:
         """The places and exponents of the strong material corners, on all ranks."""
         system, grid = self._system, self._system.space.grid

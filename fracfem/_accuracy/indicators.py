@@ -25,13 +25,13 @@ _SIGNIFICANT = 0.1  # of the largest error at a time; cells with less need no bo
 class Indicators:
     l2: Array  # each own cell's L2 error, relative
     outputs: Array  # its squared share of the outputs' errors; their sum is 1 at the target
-    layers: Array  # [side]: the width of a boundary layer that the cells miss, or infinity
+    layers: Array  # for each side, and then the regions' edges: a missed layer's width, or inf
 
 
 def indicators(assessment: Assessment, target: float) -> Indicators:
     cells, system = assessment.cells, assessment.system
     l2, outputs = np.zeros((2, len(cells.volumes)))
-    layers = np.full(len(system.sides), np.inf)
+    layers = np.full(len(system.sides) + 1, np.inf)
     sharing = np.zeros(system.space.size)
     for side in system.held_sides().values():
         sharing += side.touched
@@ -81,22 +81,33 @@ def _for_outputs(
         blame(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
         rest = max(rest, flux)
     if rest > target:
-        rates = assessment.layers.rates[index, assessment.system.memory_of_cell]
-        energies = unresolved**2 * (stiffness + cells.capacity * rates)
+        energies = unresolved**2 * (stiffness + _shifts(assessment, index))
         squares += energies / (summed(space.comm, energies.sum()) + _TINY) * rest / target
     return squares
 
 
 def _missed_layers(assessment: Assessment, index: int, unresolved: Array) -> Array:
-    """For each side, the width of a boundary layer that its cells miss, or infinity.
+    """As `Indicators.layers`, at one time.
 
     A cell of degree p sees a layer down to about 1 / p^2 of its height. A thicker layer reaches
     into the next cells too, and is better served by bisection.
     """
     system, layers = assessment.system, assessment.layers
     sizes = unresolved / np.sqrt(assessment.cells.volumes)
-    significant = sizes[layers.cells] > _SIGNIFICANT * largest(system.space.comm, sizes)
-    missed = significant & (layers.thinness(index) > assessment.degree**2)
+    significant = sizes > _SIGNIFICANT * largest(system.space.comm, sizes)
+    missed = significant[layers.cells] & (layers.thinness(index) > assessment.degree**2)
     widths = np.full(len(system.sides), np.inf)
     np.minimum.at(widths, layers.sides[missed], layers.widths(index)[missed])
-    return np.min(system.space.comm.allgather(widths), axis=0)
+
+    cells = assessment.cells
+    with np.errstate(divide="ignore"):  # at t = 0
+        within = np.sqrt(cells.diffusivity / _shifts(assessment, index))
+    missed = significant & cells.at_interfaces & (cells.widths > assessment.degree**2 * within)
+    between = within[missed].min(initial=np.inf)
+    return np.min(system.space.comm.allgather(np.r_[widths, between]), axis=0)
+
+
+def _shifts(assessment: Assessment, index: int) -> Array:
+    """C m(1/t) in each cell."""
+    rates = assessment.layers.rates[index, assessment.system.memory_of_cell]
+    return assessment.cells.capacity * rates

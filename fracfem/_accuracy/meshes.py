@@ -13,7 +13,7 @@ from fracfem._accuracy.indicators import Indicators
 from fracfem._accuracy.lengths import shortest_length
 from fracfem._driver import meshing, wells
 from fracfem._geometry import adapt, arcs, layers, reference
-from fracfem._geometry.cells import Cells
+from fracfem._geometry.cells import INTERFACE, Cells, with_interfaces
 from fracfem._geometry.focus import focused
 from fracfem._geometry.interval import Interval, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
@@ -45,7 +45,7 @@ class AdaptiveMesh:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
         self._ratio = _RATIO if tolerance > _TIGHT else _GENTLE_RATIO
-        self._layers = np.full(len(problem._equation.conditions), np.inf)  # their widths, by side
+        self._layers = np.full(len(problem._equation.conditions) + 1, np.inf)  # as in `Indicators`
         self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells
         if isinstance(problem.domain, TaggedMesh):
             self.grid = adopt(problem.domain)
@@ -139,13 +139,16 @@ class AdaptiveMesh:
 
         def finished() -> tuple[Cells, Array]:
             assert base is not None
-            mesh, widths = arcs.curve(base, self._problem.domain, self._order), self._layers
-            owners = label_owners(base, self._problem._equation.conditions)
+            mesh, (*of_sides, between) = (
+                arcs.curve(base, self._problem.domain, self._order),
+                self._layers,
+            )
             if mesh.dimension == 1:  # `anticipate` has graded the base mesh itself
                 return mesh, np.arange(len(mesh.vertices))
-            return layers.along_sides(
-                mesh, np.r_[widths, np.inf][owners], self._ratio, room_for_layers
-            )
+            mesh = with_interfaces(mesh) if np.isfinite(between) else mesh
+            widths = np.r_[of_sides, np.inf][label_owners(mesh, self._problem._equation.conditions)]
+            inner = [between if INTERFACE in names else np.inf for names in mesh.sides]
+            return layers.along_sides(mesh, np.minimum(widths, inner), self._ratio, room_for_layers)
 
         made = on_root(self._comm, finished)
         if self._comm.bcast(made and len(made[1])) > most:

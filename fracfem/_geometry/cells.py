@@ -1,7 +1,7 @@
 """A whole mesh as plain arrays, before it is spread over the ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fracfem._geometry import reference
 from fracfem._types import Array
 
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
-INTERFACE = "\0interface"  # the inner facets on the edges of a shape's regions
+INTERFACE = "\0interface"  # the inner facets between regions
 
 type Names = tuple[frozenset[str], ...]
 
@@ -87,6 +87,21 @@ def combine(groups: Mapping[str, Array], count: int) -> tuple[Array, Names]:
         names += [names[label] | {name} for label in old]
     used = np.union1d([0], labels)
     return np.searchsorted(used, labels).astype(np.int32), tuple(names[label] for label in used)
+
+
+def with_interfaces(mesh: Cells) -> Cells:
+    """The mesh with INTERFACE among the names of each facet between two zones."""
+    if any(INTERFACE in names for names in mesh.sides) or not np.ptp(mesh.zones):
+        return mesh
+    facets = keys(mesh.vertices[:, reference.facets(mesh.kind)], len(mesh.points)).ravel()
+    order = np.lexsort((-mesh.labels.ravel(), facets))  # of two, the labelled one comes first
+    zones = mesh.zones[order // mesh.labels.shape[1]]
+    between = order[:-1][(np.diff(facets[order]) == 0) & (np.diff(zones) != 0)]
+    labels = mesh.labels.copy()
+    old, index = np.unique(labels.flat[between], return_inverse=True)
+    labels.flat[between] = len(mesh.sides) + index
+    sides = (*mesh.sides, *(mesh.sides[label] | {INTERFACE} for label in old))
+    return replace(mesh, labels=labels, sides=sides)
 
 
 def label_facets(
