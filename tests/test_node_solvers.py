@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from regional_families import Body, fields, interval, nodes, thetas
 from scipy.sparse import csr_array
 
 import fracfem as ff
@@ -11,7 +12,7 @@ from fracfem._algebra.family import Operator, OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._nodes.choice import make_node_solver
-from fracfem._nodes.interface import Request
+from fracfem._nodes.interface import Request, Reuse
 from fracfem._parallel import one_thread
 
 pytestmark = pytest.mark.parallel
@@ -63,10 +64,10 @@ def make_solver(method, reaction):
 
 def expand(solver, theta, accuracy):
     """[node, load, unknown], and the warnings."""
-    nodes, count = len(theta), len(LOADS)
-    phi, no_lifts = np.ones((nodes, count), complex), np.full(count, -1)
+    size, count = len(theta), len(LOADS)
+    phi, no_lifts = np.ones((size, count), complex), np.full(count, -1)
     loads = RightHandSides(LOADS[:, OWN], np.arange(count), phi, count, no_lifts)
-    importance = np.eye(nodes * count).reshape(-1, nodes, count)
+    importance = np.eye(size * count).reshape(-1, size, count)
     found = solver.solve(Request(theta, loads, importance, accuracy))
     return np.concatenate(COMM.allgather(found.coordinates @ found.basis), axis=2), found.warnings
 
@@ -136,7 +137,7 @@ ADVECTION = assembled([[-1, 1], [-1, 1]], np.full(len(X) - 1, 2.0))
     ("matrix", "traits", "coefficient", "shared"),
     [
         (REACTION, {"shifted": True}, 1e3 * SHIFTS, True),
-        (REACTION, {"shifted": True}, SHIFTS**0.4, False),
+        (REACTION, {"shifted": True}, SHIFTS**0.4, True),
         (ADVECTION, {"symmetric": False}, SHIFTS**0, False),
     ],
     ids=["capacity", "two memories", "advection"],
@@ -147,3 +148,67 @@ def test_other_families(method, matrix, traits, coefficient, shared):
     exact = np.linalg.solve(np.tensordot(theta, [MASS, STIFFNESS, matrix], 1), LOADS.T)
     assert relative_error(found, exact.swapaxes(1, 2)) < 1e-8
     assert bool(warnings) == (isinstance(method, ff.Krylov) and not shared)
+
+
+SCALES = {
+    "like": ((1, 1, 1), (1, 1)),
+    "heavy outside": ((1e-12, 1e8, 1), (1, 1)),
+    "heavy inside": ((1e8, 1e-12, 1e-6), (1e-3, 1e3)),
+    "all tiny": ((1e-12, 1e-12, 1e-12), (1e-9, 1e-11)),
+}
+GEOMETRIC = np.r_[0, np.geomspace(1e-10, 1, 24)]
+
+
+def check(body, solver, z, theta, accuracy, reuse=Reuse.IF_CHEAPER):
+    """The accuracy, and a sealed body's mass."""
+    found = solver.solve(body.request(z, theta, accuracy, reuse))
+    x = fields(found)
+    assert not found.warnings and body.error(x, body.exact(z, theta)) < accuracy
+    if x.shape[1] == 1:
+        masses = x[:, 0] @ np.transpose([A.sum(axis=0) for A in body.matrices[:3]])
+        given = body.loads(z, theta).phi @ body.parts.sum(axis=1)
+        assert (theta[:, :3] * masses).sum(axis=1) == pytest.approx(given, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("method", METHODS[:3])
+@pytest.mark.parametrize("scales", SCALES)
+@pytest.mark.parametrize(("memories", "sealed"), [("one", 0), ("orders", 1), ("binding", 0)])
+def test_regions_with_their_own_memories_and_scales(method, scales, memories, sealed):
+    body, z = Body(interval(np.linspace(0, 1, 41), 2), sealed, dimension=2), nodes(1e-3, 1e4, 8)
+    theta = thetas(z, memories, *SCALES[scales])
+    check(body, make_node_solver(body.family, method), z, theta, 1e-8)
+
+
+@pytest.mark.parametrize("memories", ["one", "orders"])
+def test_a_fit_by_region_keeps_its_factorisations(memories):
+    body, z = Body(interval(np.linspace(0, 1, 81), 2), False, dimension=2), nodes(0.1, 1e6, 16)
+    solver = make_node_solver(body.family, ff.Krylov())
+    check(body, solver, z, thetas(z, memories), 1e-8, Reuse.PREFER)
+    count = solver.factorisations
+    check(body, solver, z, thetas(z, memories, (3, 0.3, 1), (0.1, 10)), 1e-8, Reuse.PREFER)
+    check(body, solver, z, thetas(z, memories, (3, 0.3, 1), (0.1001, 10)), 1e-7, Reuse.ONLY)
+    assert solver.factorisations == count < len(z) / 2
+    check(body, solver, z, thetas(z, memories, (1e4, 1, 1), (1e4, 1e-3)), 1e-8, Reuse.PREFER)
+
+
+@pytest.mark.parametrize("scales", SCALES)
+@pytest.mark.parametrize(("degree", "power", "sealed"), [(1, 0, 1), (2, 1, 0), (10, 2, 1)])
+def test_a_geometric_1d_mesh_is_solved_to_rounding(scales, degree, power, sealed):
+    body, z = Body(interval(GEOMETRIC, degree, power), sealed, dimension=1), nodes(1e-4, 1e6, 6)
+    theta = thetas(z, "orders", *SCALES[scales])
+    check(body, make_node_solver(body.family, ff.Krylov()), z, theta, 1e-12, Reuse.ONLY)
+
+
+@pytest.mark.parametrize(
+    "method", [ff.Krylov(), ff.Krylov(petsc_options={"pc_type": "lu"}), *METHODS[2:]]
+)
+def test_1d_with_all_unknowns_on_one_rank(method):
+    body, z = Body(interval(GEOMETRIC, 4), True, 1, on_one_rank=True), nodes(1e-4, 1e6, 6)
+    check(body, make_node_solver(body.family, method), z, thetas(z, "binding"), 1e-8)
+
+
+def test_1d_cells_whose_matrices_have_no_common_modes():
+    x, z = np.linspace(0, 1, 8), nodes(0.1, 1e4, 4)
+    plain, radial = interval(x, 5), interval(x, 5, power=2)
+    body = Body([plain[0] + plain[1], radial[0] + radial[1], *plain[2:]], False, dimension=1)
+    check(body, make_node_solver(body.family, ff.Krylov()), z, thetas(z, "orders"), 1e-12)

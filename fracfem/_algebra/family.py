@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from fracfem._algebra.combination import Combination
 from fracfem._algebra.differences import DifferenceForm
 from fracfem._algebra.layout import Layout, apply_extended
-from fracfem._parallel import summed
+from fracfem._parallel import largest, summed
 from fracfem._types import Array
 
 _EPSILON = np.finfo(float).eps
@@ -84,20 +84,80 @@ class OperatorFamily:
     @cached_property
     def entries(self) -> int:
         """About how many nonzeros A(z) has, on all ranks."""
-        own = max(operator.matrix.nnz for operator in self.operators)
+        own = max(self.gram.nnz, *(operator.matrix.nnz for operator in self.operators))
         return int(summed(self.layout.comm, own))
 
     @cached_property
+    def _traces(self) -> tuple[Array, float]:
+        """Of the operators, and of the Gram matrix, whose trace is about the volume."""
+        traces = summed(self.layout.comm, [*self.diagonals.sum(axis=1), self.gram_diagonal.sum()])
+        return traces[:-1], traces[-1]
+
+    @cached_property
+    def _ratios(self) -> Array:
+        """[operator, unknown]: the diagonals over that of the Gram matrix, where it has one."""
+        counted = self.gram_diagonal > 0
+        return self.diagonals[:, counted] / self.gram_diagonal[counted]
+
+    @cached_property
+    def capacities(self) -> Array:
+        """The largest ratio of each operator to the Gram matrix, from their diagonals.
+
+        A single entry, as of a reservoir, counts as spread over the domain, as a low mode sees it.
+        """
+        comm, (traces, volume) = self.layout.comm, self._traces
+        single = summed(comm, np.count_nonzero(self.diagonals, axis=1)) <= 1
+        ratios = [largest(comm, row) for row in self._ratios]
+        return np.where(single, traces / (volume or 1), ratios)
+
+    def least_capacities(self, theta: Array) -> Array:
+        """[node]: the least ratio to the Gram matrix of the shifted |theta_i| A_i together."""
+        weights = np.abs(theta[:, self.shifted])
+        own = [np.min(row @ self._distinct_ratios, initial=np.inf) for row in weights]
+        return np.min(self.layout.comm.allgather(own), axis=0)
+
+    @cached_property
+    def _distinct_ratios(self) -> Array:
+        """Those of the shifted operators, one for all that agree within a factor of about 1.4."""
+        ratios = self._ratios[self.shifted]
+        classes = np.round(2 * np.log2(np.maximum(ratios, np.finfo(float).tiny)))
+        keys = sum(np.sqrt(np.pi + i) * row for i, row in enumerate(classes))
+        return ratios[:, np.unique(keys, return_index=True)[1]]
+
+    def local_capacities(self, theta: Array) -> Array:
+        """[unknown]: the ratio to the Gram matrix of the shifted |theta_i| A_i together."""
+        diagonal, gram = (np.abs(theta) * self.shifted) @ self.diagonals, self.gram_diagonal
+        return np.divide(diagonal, gram, out=np.zeros(len(gram)), where=gram > 0)
+
+    def lowest_at(self, theta: Array) -> float:
+        """`lowest`, with these coefficients of the stiffness matrices and a capacity of 1."""
+        present = self.annihilates & (self._traces[0] > 0)
+        return self.lowest * float(np.abs(theta[present]).min()) if present.any() else self.lowest
+
+    def floors(self, theta: Array) -> Array:
+        """For each operator, about the |theta_i| below which the stiffness matrices outweigh it."""
+        counted = ~self.annihilates & (self.capacities > 0)
+        floors = np.zeros(len(theta))
+        return np.divide(self.lowest_at(theta), self.capacities, out=floors, where=counted)
+
+    def rounding_at(self, theta: Array) -> float:
+        """How far rounding in the stiffness matrices can move a low eigenvalue, as `lowest_at`."""
+        traces, volume = self._traces
+        stiffness = np.abs(theta[self.annihilates]) @ traces[self.annihilates]
+        return float(_EPSILON * stiffness / volume) if volume else 0.0
+
+    @cached_property
     def rounding(self) -> float:
-        """How far rounding in the stiffness matrices can move a low eigenvalue."""
-        sums = self.diagonals[self.annihilates].sum(), self.gram_diagonal.sum()
-        stiffness, volume = summed(self.layout.comm, sums)
-        return _EPSILON * stiffness / volume if volume else 0.0
+        """`rounding_at` with all theta_i equal to 1, to go with `lowest`."""
+        return self.rounding_at(np.ones(len(self.operators)))
 
     @property
     def ill_conditioned(self) -> bool:
-        """Whether products take the difference form, and factorisations are only approximate."""
-        return self.rounding > _HARMLESS * self.lowest
+        """Whether products take the difference form, and factorisations are only approximate.
+
+        With several stiffness matrices, any request can bring a high contrast in its theta.
+        """
+        return self.rounding > _HARMLESS * self.lowest or self.annihilates.sum() > 1
 
     @cached_property
     def _factors(self) -> list[csr_array | DifferenceForm]:
@@ -118,7 +178,8 @@ class OperatorFamily:
     def _combination(self) -> Combination:
         matrices = [operator.matrix for operator in self.operators]
         for diagonal in self.diagonals[self.annihilates] if self.ill_conditioned else ():
-            matrices.append(diags_array(diagonal, shape=self.gram.shape, format="csr"))
+            places = np.arange(len(diagonal) + 1)
+            matrices.append(csr_array((diagonal, places[:-1], places), self.gram.shape))
         return Combination(matrices)
 
     def products(self, rows: Array) -> Array:

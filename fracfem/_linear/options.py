@@ -6,6 +6,7 @@ from mpi4py import MPI  # noqa: F401  (it must load before PETSc)
 
 from petsc4py import PETSc
 
+from fracfem import _limits
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 
@@ -34,6 +35,17 @@ _LEAST_FILL_PAYS = 1.2e6
 # Multigrid beats a factorisation in 3D from this size at degree 1, which has 15 entries in a row.
 _MULTIGRID_PAYS, _ROW_OF_DEGREE_1 = 4e4, 15
 _AS_GOOD_AS_DIRECT = 1e-13  # the tolerance of a user's iteration, so that it meets any accuracy
+# Measured bytes of a factorisation: this times the matrix's nonzeros to this power, by dimension.
+# In 1D there is no fill, so the figure is that of a few copies of the matrix.
+_FACTOR_BYTES = {1: (100, 1.0), 2: (400, 1.0), 3: (8, 4 / 3)}
+_SHARE_OF_MEMORY = 0.5  # that factorisations may take together
+
+
+def factorisations_that_fit(layout: Layout, entries: int) -> int:
+    """How many the memory holds, of a matrix with so many nonzeros. At least 1."""
+    factor, power = _FACTOR_BYTES[layout.dimension]
+    room = _SHARE_OF_MEMORY * _limits.limit("memory_bytes")
+    return max(1, layout.comm.bcast(int(room / (factor * entries**power + 1))))
 
 
 def multigrid_pays(layout: Layout, entries: int) -> bool:
@@ -64,7 +76,7 @@ def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Opt
     """MUMPS if PETSc has it, for about `count` matrices with one pattern."""
     if not installed("mumps"):
         return _lu_without_mumps(layout)
-    large = layout.dimension == 3 or layout.total * count**0.5 > _DISSECTION_PAYS
+    large = {1: False, 2: layout.total * count**0.5 > _DISSECTION_PAYS, 3: True}[layout.dimension]
     ordering = METIS if large else MINIMUM_FILL
     if layout.clusters is not None:
         ordering = SCOTCH if count == 1 and layout.total < _LEAST_FILL_PAYS else METIS

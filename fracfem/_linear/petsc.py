@@ -24,7 +24,7 @@ _UNKNOWN_TYPE = 86  # PETSC_ERR_ARG_UNKNOWN_TYPE
 _LOADS_AT_ONCE = 32  # a factorisation is read once for all of them
 _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
-_MULTIGRID_COST, _FACTORISATION_COST = 3.0, {1: 10.0, 2: 10.0, 3: 40.0}
+_MULTIGRID_COST, _FACTORISATION_COST = 3.0, {1: 3.0, 2: 10.0, 3: 40.0}
 _ONE_SOLVE_TOLERANCE = 1e-11  # projections must be well within the default accuracy
 _FIX = "check that there is enough memory, and that no cell or coefficient is extreme"
 

@@ -5,6 +5,8 @@ themselves by SVQB (Stathopoulos and Wu, 2002), which drops dependent directions
 repeated while they cancel much. Each pass needs only a few sums over the ranks.
 """
 
+from copy import copy
+
 import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
@@ -84,6 +86,13 @@ class Basis:
         self._append(new, products)
         coordinates[:, old : len(self)] = mixing
         return coordinates[:, : len(self)]
+
+    def turned(self, turn: Array) -> "Basis":
+        """The basis turn @ V, for orthonormal rows of which the first keep the null space."""
+        turned = copy(self)
+        turned._store, turned.projected = turn @ self.vectors, turn @ self.projected @ turn.T
+        turned._loads = None, np.empty(0)
+        return turned
 
     def _products(self, rows: Array) -> Array:
         products = self._family.products(rows)

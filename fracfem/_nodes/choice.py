@@ -1,6 +1,7 @@
 """Builds the node solver that a user's method stands for."""
 
 from dataclasses import replace
+from functools import partial
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
@@ -12,19 +13,29 @@ from fracfem._nodes.each_node import EachNodeSolver
 from fracfem._nodes.interface import Expansion, NodeSolver, Request
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
+from fracfem._nodes.whole_space import WholeSpaceSolver
 from fracfem._parallel import Comm
 
 _TYPICAL_NODES = 10  # they share one ordering
+_MOST_WHOLE_SPACE = 2000  # unknowns in 1D; the basis is dense, and grows as their square
 
 
 def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeSolver:
     used: set[str] = set()
     if isinstance(method, EachNode):
         solver: NodeSolver = _each_node(family, method, used)
+    elif _whole_space_pays(family, method):
+        solver = WholeSpaceSolver(family)
     else:
         solver = _krylov(family, method, used)
     given = set(options.normalised(method.petsc_options))
     return _WarningOfUnused(solver, family.layout.comm, given, used) if given else solver
+
+
+def _whole_space_pays(family: OperatorFamily, method: Krylov) -> bool:
+    layout, own_choice = family.layout, method.multigrid or method.petsc_options
+    small = layout.dimension == 1 and 0 < layout.total <= min(method.max_vectors, _MOST_WHOLE_SPACE)
+    return small and family.symmetric and not own_choice
 
 
 def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
@@ -32,7 +43,7 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
     if multigrid is None:
         multigrid = options.multigrid_pays(family.layout, family.entries)
     defaults = options.MULTIGRID if multigrid else options.factorisation(family.layout)
-    linear = PetscSolver(family.layout, defaults, method.petsc_options, used=used)
+    linear = partial(PetscSolver, family.layout, defaults, method.petsc_options, used=used)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"

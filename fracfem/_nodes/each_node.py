@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracfem import _limits
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear.interface import LinearSolver
+from fracfem._linear.options import factorisations_that_fit
 from fracfem._nodes import refinement
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.groups import Groups
@@ -19,10 +19,6 @@ from fracfem._parallel import closing_together, largest, raise_on_all
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
-
-# Measured bytes of a factorisation: this times the matrix's nonzeros to this power, by dimension.
-_FACTOR_BYTES = {1: (400, 1.0), 2: (400, 1.0), 3: (8, 4 / 3)}
-_SHARE_OF_MEMORY = 0.5  # that the groups' factorisations may take
 
 
 class EachNodeSolver:
@@ -61,16 +57,18 @@ class EachNodeSolver:
         """Orthonormal in the energy of the symmetric operators, at the smallest shift."""
         family = self._family
         symmetric = [operator.symmetric for operator in family.operators]
-        weights = np.abs(theta).min(axis=0) + np.where(family.shifted, family.lowest, 0)
+        # Every region gets the same capacity, or a heavy one would hide the others from the norm.
+        least = np.abs(theta).min(axis=0)
+        capacity = family.lowest_at(least) + family.least_capacities(least[None])[0]
+        scales = family.floors(least) / family.lowest_at(least)
+        weights = np.where(family.shifted, capacity * scales, least)
         operators = tuple(operator for operator in family.operators if operator.symmetric)
         return Basis(replace(family, operators=operators), weights[symmetric])
 
     def _group_count(self) -> int:
         layout = self._family.layout
-        factor, power = _FACTOR_BYTES[layout.dimension]
-        room = _SHARE_OF_MEMORY * _limits.limit("memory_bytes")
-        fitting = layout.comm.bcast(int(room / (factor * self._family.entries**power + 1)))
-        return min(self._groups or max(fitting, 1), layout.comm.size)
+        fitting = factorisations_that_fit(layout, self._family.entries)
+        return min(self._groups or fitting, layout.comm.size)
 
     def _solutions(self, request: Request, needed: Array) -> Iterator[tuple[int, Array, float]]:
         """Each node with its solutions [needed load, unknown] on the world's ranks, and error."""

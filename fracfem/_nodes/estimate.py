@@ -1,11 +1,11 @@
 """The error that each solution may have, and the residuals that estimate the error it has.
 
-docs/method.md derives the estimate. In short, if r is the residual of (sM + S) x = b, and P is
-the matrix at the pole, the squared L2 error is about at most
+docs/method.md derives the estimate. In short, if r is the residual of A x = b, P is the matrix at
+the pole, and |A| is the sum of |theta_i| A_i, the squared L2 error is about at most
 
-    r^H P^-1 r * mismatch / ((|s| + lowest) * least capacity),
+    r^H P^-1 r * mismatch / (the lowest eigenvalue of |A| against the Gram matrix),
 
-where the mismatch says by how much P can exceed |s| M + S. The sum of these over all nodes and
+where the mismatch says by how much P can exceed |A|. The sum of these over all nodes and
 loads is the mean, over random phases, of the same expression for one combined residual.
 """
 
@@ -17,7 +17,8 @@ import numpy as np
 from fracfem._algebra.family import OperatorFamily
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.interface import Request
-from fracfem._nodes.reduced import GalerkinSolution, quadratic_form
+from fracfem._nodes.reduced import ModalSolution, galerkin_solution, quadratic_form
+from fracfem._nodes.spectrum import lowest_values
 from fracfem._nodes.shifts import ShiftedForm
 from fracfem._parallel import summed
 from fracfem._types import Array
@@ -28,6 +29,8 @@ _COHERENCE = 5
 # A solution this far below the guess at its size is a load that cancels, and counts as zero.
 _CANCELLED = 1e-12
 _UNDERFLOW = 1e-280  # smaller solutions are zero: their reciprocals could overflow
+# P^-1 r times the mismatch is the error only if the operators commute. This allows for the rest.
+_L2_MARGIN = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +50,39 @@ class Task:
         sizes = np.sqrt(summed(self.family.layout.comm, np.einsum("pi,pi->p", scaled, scaled)))
         return loads.combined(sizes[:, None], np.abs(loads.phi))[:, :, 0]
 
+    @cached_property
+    def least_capacities(self) -> Array:
+        """[node]: the least ratio of the shifted part of |A| to the Gram matrix."""
+        return self.family.least_capacities(self.request.theta)
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether A(z) is s M + S with the Gram matrix as M."""
+        shifted = [operator for operator in self.family.operators if operator.shifted]
+        return len(shifted) == 1 and shifted[0].matrix is self.family.gram
+
 
 class Approximation:
-    """The Galerkin solution of a task in the basis as it stands, and what is asked of it."""
+    """The Galerkin solution of a task in the basis as it stands, and what is asked of it.
 
-    def __init__(self, task: Task, basis: Basis) -> None:
+    It may be solved for only at the `nodes`, and then keeps the `earlier` sizes at the others.
+    """
+
+    def __init__(
+        self, task: Task, basis: Basis, nodes: Array | None = None, earlier: Array | None = None
+    ) -> None:
         self._task, self._basis = task, basis
         request, form = task.request, task.form
-        self.solution = GalerkinSolution(task.family, basis, form, request.loads)
-        self.lowest = self.solution.lowest
+        self.solution = galerkin_solution(task.family, basis, form, request, nodes)
+        norms, self.lowest = self.solution.norms(), form.lowest
+        if isinstance(self.solution, ModalSolution):
+            self.lowest = self.solution.lowest
+        elif nodes is not None and earlier is not None:
+            norms[~nodes] = earlier[~nodes]
         guess = task.load_sizes / (np.abs(form.shifts) + self.lowest)[:, None]
-        started = len(basis) > basis.nullity
+        self._started = started = len(basis) > basis.nullity
         #: [node, load]: the L2 norms of the solutions
-        self.sizes = np.maximum(self.solution.norms(), _CANCELLED * guess if started else guess)
+        self.sizes = np.maximum(norms, _CANCELLED * guess if started else guess)
         totals = np.einsum("tnk,nk->t", request.importance, self.sizes)
         shares = request.importance[totals > _UNDERFLOW] / totals[totals > _UNDERFLOW, None, None]
         #: [node, load]: 1 over the L2 error that is allowed, or 0 where any error is
@@ -70,14 +93,50 @@ class Approximation:
         self, nodes: Array, pole: Array, count: int, random: np.random.Generator
     ) -> "ResidualSample":
         """`count` random combinations over the `nodes`, for the matrix with the theta `pole`."""
-        form = self._task.form
-        level = np.abs(form.shifts[nodes]) + self.lowest
-        rho, sigma = form.compare(pole)
-        mismatch = np.maximum(1, (sigma + self.lowest) / level) / rho
-        scale = self.weights[nodes] * np.sqrt(mismatch / level / form.least_capacity)[:, None]
+        mismatch, level = self._bounds(nodes, pole)
+        scale = self.weights[nodes] * np.sqrt(mismatch / level)[:, None]
         mix = scale * np.exp(2j * np.pi * random.random((count, *scale.shape)))
         before = self.combined(nodes, mix)
-        return ResidualSample(nodes, mix, mismatch, before, self._residuals(nodes, mix, before))
+        residuals = self._residuals(nodes, mix, before)
+        return ResidualSample(nodes, mix, mismatch, level, before, residuals)
+
+    def _bounds(self, nodes: Array, pole: Array) -> tuple[Array, Array]:
+        """[node]: the mismatch, and about the lowest eigenvalue of |A| against the Gram matrix."""
+        task, family, form = self._task, self._task.family, self._task.form
+        floors, lowest = family.floors(form.stiffness), form.lowest
+        if self._started and not task.plain:
+            floors, lowest = lowest_values(self._basis, form.stiffness, family.shifted)
+        if form.one_memory:
+            level = np.abs(form.shifts[nodes]) + self.lowest
+            rho, sigma = form.compare(pole)
+            mismatch = np.maximum(1, (sigma + self.lowest) / level) / rho
+            if task.plain:
+                return mismatch, level
+        else:
+            # Each operator outside S is bounded by its own theta_i and by its share of S.
+            others, in_S = (
+                (form.stiffness <= 0) & (family.capacities > 0),
+                1 / form.compare(pole)[0],
+            )
+            shares = floors[others] / others.sum()
+            sizes = np.abs(task.request.theta[nodes][:, others])
+            ratios = (np.abs(pole[others]) + in_S * shares) / (sizes + shares)
+            mismatch = np.maximum(in_S, ratios.max(axis=1))
+        return mismatch, task.least_capacities[nodes] + lowest
+
+    def error(self, sample: "ResidualSample", updates: Array) -> float:
+        """The estimated error over the allowed one, from P^-1 times the sample's residuals."""
+        family, count = self._task.family, len(updates)
+        comm = family.layout.comm
+        estimate = float(np.sqrt(abs(summed(comm, np.vdot(updates, sample.residuals))) / count))
+        if self._task.plain:
+            return estimate
+        # The energy takes every error to lie where the capacity is least. If capacities differ by
+        # many decades, mere rounding in a heavy region would then count as a large error.
+        parts = np.r_[updates.real, updates.imag]
+        square = abs(summed(comm, np.vdot(parts, family.layout.apply(family.gram, parts)))) / count
+        in_L2 = float(np.sqrt(square * np.max(sample.mismatch * sample.level)))
+        return min(estimate, _L2_MARGIN * in_L2)
 
     def combined(self, nodes: Array, mix: Array) -> Array:
         """Coordinates [sample, node, :] of the solutions, summed over the loads."""
@@ -85,7 +144,7 @@ class Approximation:
         return self.solution.coordinates(amplitudes)
 
     def _residuals(self, nodes: Array, mix: Array, coordinates: Array) -> Array:
-        """The sums of mix * (b - (sM + S) x), in real arithmetic on the long vectors."""
+        """The sums of mix * (b - A x), in real arithmetic on the long vectors."""
         family, form, loads = self._task.family, self._task.form, self._task.request.loads
         vectors, nullity = self._basis.vectors, self._basis.nullity
 
@@ -93,25 +152,36 @@ class Approximation:
             return np.r_[values.real, values.imag]
 
         phi = np.einsum("wnp,np->wp", mix[:, :, loads.owners], loads.phi[nodes])
-        x, sx = parts(coordinates.sum(axis=1)), parts(form.shifts[nodes] @ coordinates)
+        if form.one_memory:
+            shifts, masses = form.shifts[None, nodes], form.mass[None]
+        else:
+            shifts = self._task.request.theta[nodes].T[family.shifted]
+            masses = np.eye(len(form.mass))[family.shifted]
+        x, sx = parts(coordinates.sum(axis=1)), [parts(s @ coordinates) for s in shifts]
         # Rounding in the stiffness matrix times a huge constant would swamp the residual.
         varying = np.c_[np.zeros((len(x), nullity)), x[:, nullity:]]
-        shifted, varying = np.split(np.r_[sx, varying] @ vectors, 2)
+        *shifted, varying = np.split(np.concatenate([*sx, varying]) @ vectors, len(sx) + 1)
         diffusion = np.where(family.annihilates, form.stiffness, 0)
         residuals = parts(phi) @ loads.vectors
-        residuals -= family.apply(form.mass, shifted)
+        for mass, rows in zip(masses, shifted):
+            residuals -= family.apply(mass, rows)
         residuals -= family.apply(diffusion, varying)
         if (others := form.stiffness - diffusion).any():
             residuals -= family.apply(others, varying + x[:, :nullity] @ vectors[:nullity])
         return residuals[: len(mix)] + 1j * residuals[len(mix) :]
 
     def change_since(self, sample: "ResidualSample") -> float:
-        """The energy of the change that new vectors have made, in the units of the estimate.
+        """The size of the change that new vectors have made, in the units of the estimate.
 
         Random phases can cancel by chance in a residual, but not in this.
         """
         change = self.combined(sample.nodes, sample.mix)
         change[..., : sample.coordinates.shape[-1]] -= sample.coordinates
+        if not (self._task.plain and isinstance(self.solution, ModalSolution)):
+            squares = quadratic_form(change, self._basis.projected[self._basis.gram])
+            return float(
+                np.sqrt(abs((squares * sample.level / sample.mismatch).sum()) / len(change))
+            )
         shifts = np.abs(self._task.form.shifts[sample.nodes])
         M, S = self.solution.M, self.solution.S
         energies = shifts * quadratic_form(change, M) + quadratic_form(change, S)
@@ -125,5 +195,6 @@ class ResidualSample:
     nodes: Array  # a mask
     mix: Array  # [sample, node, load]
     mismatch: Array  # [node]
+    level: Array  # [node]: the lowest eigenvalue of |A|
     coordinates: Array  # of the combined solutions
     residuals: Array  # [sample, unknown]

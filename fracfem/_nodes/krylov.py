@@ -4,13 +4,15 @@ This is Ruhe's rational Krylov method (1984) in its residual form, as in Davidso
 solves (pole M + S) p = r for a random combination r of the nodes' residuals, and adds the real
 and imaginary parts of p to the basis. The residuals of one load all point the same way, so the
 space is that of shift-and-invert Arnoldi at the pole and its conjugate. With several loads or
-inexact solves, the largest residuals come first.
+inexact solves, the largest residuals come first. So they do with several memories, where the matrix
+at the pole is only a preconditioner, and the residuals point several ways.
 
 The product of p and r estimates the error (see `estimate`). It is taken from the full matrices,
 so the test also holds for new shifts in an old space.
 """
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,12 +20,13 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
 from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
+from fracfem._nodes.compression import compressed
 from fracfem._nodes.estimate import Approximation, Task
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
-from fracfem._nodes.reduced import GalerkinSolution
+from fracfem._nodes.pool import Pole, Pool
+from fracfem._nodes.reduced import galerkin_solution
 from fracfem._nodes.shifts import shifted_form
-from fracfem._parallel import summed
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -48,57 +51,83 @@ _STEPS_IF_PREFERRED = 25  # that an old pole may take, when many similar request
 _DISTANT_POLE, _NEAR_SHIFT = 2, 3
 # When a pole fails its shifts, the next plan aims three digits further, so many times.
 _CAUTION, _MOST_RETRIES = np.log(1e3), 3
+# A space for several memories is compressed once it has grown by this factor, and to this size.
+_GROWTH, _WORTH_COMPRESSING = 1.3, 60
+_REACH = 2.0  # with several memories, the distance within which a new pole serves the nodes
+# A fit keeps a pole for nodes so far beyond its reach: one theta_i up a decade or so, and one down.
+_DRIFT = np.log(300)
 
 
 class KrylovSolver:
-    """Keeps its basis and its latest factorisation from one request to the next."""
+    """Keeps its basis and its latest factorisation, or for a fit several, between requests."""
 
     cheap_nodes = True
 
-    def __init__(self, family: OperatorFamily, linear: LinearSolver, max_vectors: int) -> None:
-        self._family, self._linear, self._max_vectors = family, linear, max_vectors
+    def __init__(
+        self, family: OperatorFamily, linear_solver: Callable[[], LinearSolver], max_vectors: int
+    ) -> None:
+        self._family, self._max_vectors = family, max_vectors
+        self._pool = Pool(family, linear_solver)
         self._basis: Basis | None = None
-        self._pole: Array | None = None  # theta of the matrix that the linear solver holds
+        self._compressed_at = 0  # the size of the basis after the latest compression
         self._random = np.random.default_rng(0)  # the same on all ranks
         self._stalled_at = 0.0  # the relative error of the latest request, if above its accuracy
-        self.factorisations = 0
+
+    @property
+    def factorisations(self) -> int:
+        return self._pool.factorisations
 
     def release(self) -> None:
-        """Free the factorisation; the space stays."""
-        self._linear.close()
-        self._pole = None
+        """Free the factorisations; the space stays."""
+        self._pool.release()
 
     def solve(self, request: Request) -> Expansion:
         form = shifted_form(self._family, request.theta)
         if form is None:
-            raise NotConverged("the Krylov solver needs symmetric matrices with one memory")
-        if self._basis is None:  # its energy is that of a low but typical shift
-            used = np.abs(form.shifts[request.importance.max(axis=(0, 2)) > 0]) + form.lowest
-            middle = np.sqrt(used.min() * np.median(used)) if len(used) else form.lowest
-            self._basis = Basis(self._family, form.theta(middle))
+            raise NotConverged("the Krylov solver needs symmetric matrices")
+        task = Task(self._family, request, form)
+        if self._basis is None:
+            self._basis, self._compressed_at = Basis(self._family, self._typical_theta(task)), 0
         self._stalled_at = 0.0
         try:
             if request.reuse is not Reuse.ONLY:
-                self._converge(Task(self._family, request, form), self._basis)
-            solution = GalerkinSolution(self._family, self._basis, form, request.loads)
+                self._converge(task)
+            solution = galerkin_solution(self._family, self._space, form, request)
         except np.linalg.LinAlgError:  # of the small matrices, which all ranks have alike
             self._basis = None
             raise NotConverged("rounding spoilt the Krylov space") from None
         coordinates = solution.coordinates(solution.amplitudes)
-        return Expansion(self._basis.vectors, coordinates, self._stalled_at)
+        return Expansion(self._space.vectors, coordinates, self._stalled_at)
 
-    def _converge(self, task: Task, basis: Basis) -> None:
+    def _typical_theta(self, task: Task) -> Array:
+        """That of a low but typical node, for the energy of the basis."""
+        form, needed = task.form, task.request.importance.max(axis=(0, 2)) > 0
+        if not needed.any():
+            return form.theta(form.lowest)
+        if form.one_memory:
+            used = np.abs(form.shifts[needed]) + form.lowest
+            return form.theta(np.sqrt(used.min() * np.median(used)))
+        sizes = np.abs(task.request.theta[needed]) + form.lowest * form.mass
+        return np.sqrt(sizes.min(axis=0)) * np.sqrt(np.median(sizes, axis=0))
+
+    def _converge(self, task: Task) -> None:
         """Serve the nodes pole by pole, from the smallest shifts up."""
-        budget = self._linear.setup_cost + _STEPS_OF_NEW_POLE
+        needed = Approximation(task, self._space).weights.max(axis=1) > 0
+        pending, retries = needed.copy(), 0
+        budget = self._pool.setup_cost + _STEPS_OF_NEW_POLE
         if task.request.reuse is Reuse.PREFER:
             budget = _STEPS_IF_PREFERRED
-        pending, retries = Approximation(task, basis).weights.max(axis=1) > 0, 0
+        if self._pool.poles and (len(self._pool.poles) > 1 or not task.plain):
+            pending &= ~self._serve_by_kept_poles(task, needed, budget)
         while pending.any():
-            if self._pole is not None and self._iterate(task, basis, pending, budget).converged:
+            basis = self._space
+            # With several memories, steps are too dear to try a pole that is out of reach.
+            latest = self._pool.poles[-1] if self._pool.poles and task.form.one_memory else None
+            if latest and self._iterate(task, basis, latest, pending, budget).converged:
                 return
-            served, near = self._new_pole(task, basis, pending, retries * _CAUTION)
+            pole, served, near = self._new_pole(task, basis, pending, retries)
             try:
-                self._iterate(task, basis, served).require()
+                self._iterate(task, basis, pole, served).require()
             except NotConverged:
                 # Distant shifts may matter more than their sizes said. They get poles of their own.
                 full = len(basis) >= self._max_vectors
@@ -106,99 +135,136 @@ class KrylovSolver:
                     raise
                 served, retries = near, retries + 1
                 if served.any():
-                    self._iterate(task, basis, served).require()
+                    self._iterate(task, basis, pole, served).require()
             pending &= ~served
+            self._compress(task, needed & ~pending)
+
+    @property
+    def _space(self) -> Basis:
+        assert self._basis is not None
+        return self._basis
+
+    def _compress(self, task: Task, nodes: Array) -> None:
+        limit = max(_WORTH_COMPRESSING, _GROWTH * self._compressed_at)
+        if not task.form.one_memory and len(self._space) > limit and nodes.any():
+            self._basis = compressed(task, self._space, nodes)
+            self._compressed_at = len(self._basis)
+
+    def _serve_by_kept_poles(self, task: Task, nodes: Array, budget: float) -> Array:
+        """Let each pole try the nodes that are nearest to it. Give those that have converged."""
+        served, distances = np.zeros_like(nodes), self._pool.distances(task.request.theta)
+        if task.request.reuse is Reuse.PREFER and not task.plain:
+            budget = np.inf  # the residuals point several ways, so the first steps show no rate
+        for i, pole in enumerate(self._pool.poles):
+            own = nodes & (distances.argmin(axis=0) == i) & (distances[i] <= pole.reach + _DRIFT)
+            if own.any() and self._iterate(task, self._space, pole, own, budget).converged:
+                served |= own
+                self._compress(task, nodes)
+        return served
 
     def _new_pole(
+        self, task: Task, basis: Basis, pending: Array, retries: int
+    ) -> tuple[Pole, Array, Array]:
+        """Factorise at the next pole. Give it, the nodes that it should serve, and those near."""
+        if task.form.one_memory:
+            return self._new_shift(task, basis, pending, retries * _CAUTION)
+        theta, served, reach = task.request.theta, pending.copy(), _REACH / (1 + retries)
+        floors = np.where(self._family.shifted, self._family.floors(theta[0]), 0)
+        chosen, served[pending] = poles.choose_among(
+            theta[pending], floors, reach, real=not self._pool.direct
+        )
+        pole = self._pool.add(chosen, theta[served], task.request.reuse is Reuse.PREFER)
+        return pole, served, served & (self._pool.distances(theta)[-1] < reach / 2)
+
+    def _new_shift(
         self, task: Task, basis: Basis, pending: Array, caution: float
-    ) -> tuple[Array, Array]:
-        """Factorise at the next pole. Give the nodes that it should serve, and those near it."""
+    ) -> tuple[Pole, Array, Array]:
+        """`_new_pole` for one memory."""
         form, layout, state = task.form, self._family.layout, Approximation(task, basis)
-        loads = task.request.loads.count
+        request, pool, loads = task.request, self._pool, task.request.loads.count
         reductions = (state.sizes * state.weights).max(axis=1)[pending]
         gains = np.log(reductions + np.finfo(float).tiny) + caution
         lowest = max(state.lowest, form.lowest)
-        setup = self._linear.setup_cost * min(1.0, layout.total / _SMALL_PROBLEM)
+        setup = pool.setup_cost * min(1.0, layout.total / _SMALL_PROBLEM)
         cost = _STARTING_STEPS + setup / loads  # a step takes a solve for each load
         served = pending.copy()
-        pole, served[pending] = poles.choose(
-            form.shifts[pending], gains, lowest, cost, real=not self._linear.direct
+        shift, served[pending] = poles.choose(
+            form.shifts[pending], gains, lowest, cost, real=not pool.direct
         )
 
         def distance(size: Array | float) -> Array:
-            return np.abs(np.log((size + lowest) / (abs(pole) + lowest)))
+            return np.abs(np.log((size + lowest) / (abs(shift) + lowest)))
 
-        previous = 0.0 if self._pole is None else form.compare(self._pole)[1]
-        _log.info("factorising for %d unknowns", layout.total)
-        self._pole = None  # if this fails, there is no factorisation left
-        self._linear.set_matrix(self._family.matrix(form.theta(pole)))
-        self._pole = form.theta(pole)
-        self.factorisations += 1
+        previous = form.compare(pool.poles[-1].theta)[1] if pool.poles else 0.0
+        pole = pool.add(form.theta(shift), request.theta[served], request.reuse is Reuse.PREFER)
         if distance(previous) > _DISTANT_POLE and loads == 1 and len(basis) > basis.nullity:
-            self._start_afresh(task, basis, served, abs(pole))
-        return served, served & (distance(np.abs(form.shifts)) < _NEAR_SHIFT)
+            self._start_afresh(task, basis, pole, served)
+        return pole, served, served & (distance(np.abs(form.shifts)) < _NEAR_SHIFT)
 
-    def _start_afresh(self, task: Task, basis: Basis, nodes: Array, shift: float) -> None:
+    def _start_afresh(self, task: Task, basis: Basis, pole: Pole, nodes: Array) -> None:
         """Grow a space for the new pole alone, and take it in.
 
         The last vectors of a converged space are partly rounding error. Distant shifts would
         use them, and their residuals would no longer point one way, which doubles the steps.
         """
-        own = Basis(self._family, task.form.theta(shift))
-        self._iterate(task, own, nodes)  # the test that counts is made in the whole space
+        own = Basis(self._family, np.abs(pole.theta))
+        self._iterate(task, own, pole, nodes)  # the test that counts is made in the whole space
         if len(fresh := own.vectors[: max(0, self._max_vectors - len(basis))]):
             basis.add(fresh)
 
-    def _iterate(self, task: Task, basis: Basis, nodes: Array, budget: float = np.inf) -> Outcome:
-        """Grow the space at the present pole, while the nodes can converge in `budget` steps."""
+    def _iterate(
+        self, task: Task, basis: Basis, pole: Pole, nodes: Array, budget: float = np.inf
+    ) -> Outcome:
+        """Grow the space at the pole, while the nodes can converge in `budget` steps."""
         loads, accuracy = task.request.loads.count, task.request.accuracy
-        block = min(loads, _BLOCK)
+        # With several memories each step takes a dense solve at each node, so it should gain much.
+        block = min(loads, _BLOCK) if task.form.one_memory else _BLOCK
         if len(basis) == basis.nullity:
-            self._seed(task, basis)
+            self._seed(task, basis, pole)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
         while True:
             size = len(basis)
-            state, estimate = self._step(task, basis, state, nodes, block)
+            state, estimate = self._step(task, basis, pole, state, nodes, block)
             monitor.record(estimate)
             stalled = monitor.stagnated() or len(basis) == size
             if estimate <= 1 or stalled or monitor.needs_more_than(budget):
                 break
         error = monitor.best() * accuracy
-        noise = np.sqrt(np.finfo(float).eps * self._family.rounding / self._family.lowest)
+        rounding_error = self._family.rounding_at(task.form.stiffness)
+        noise = np.sqrt(np.finfo(float).eps * rounding_error / task.form.lowest)
         rounding = estimate > 1 and stalled and error < max(_ROUNDING, _ROUNDING_MARGIN * noise)
         if rounding and basis is self._basis:
             self._stalled_at = max(self._stalled_at, error)
         return Outcome(estimate <= 1 or rounding, len(basis), error)
 
-    def _seed(self, task: Task, basis: Basis) -> None:
+    def _seed(self, task: Task, basis: Basis, pole: Pole) -> None:
         """Start from the solutions at the pole itself, for the loads that are lifts.
 
         Such a load has a part for M and one for S. Only with these solutions in the space do its
         residuals point one way; without them it takes twice the steps.
         """
-        assert self._pole is not None
-        loads = task.request.loads.of_lifts(self._pole)
+        loads = task.request.loads.of_lifts(pole.theta)
         if len(loads) <= min(_BLOCK, (self._max_vectors - len(basis)) // 2):
-            for x in self._linear.solve(loads, _SOLVE_TOLERANCE):
-                basis.add(np.array([x.real, x.imag]), self._noise)
+            for x in pole.linear.solve(loads, _SOLVE_TOLERANCE):
+                self._grow(basis, pole, x[None])
 
-    @property
-    def _noise(self) -> float:
-        return _DIRECT_NOISE if self._linear.direct else _ITERATIVE_NOISE
+    def _grow(self, basis: Basis, pole: Pole, updates: Array) -> None:
+        """Zone by zone, or rounding in a heavy region would hide a light one from the energy."""
+        rows = np.r_[updates.real, updates.imag]
+        for zone in pole.zones:
+            basis.add(rows * zone, _DIRECT_NOISE if self._pool.direct else _ITERATIVE_NOISE)
 
     def _step(
-        self, task: Task, basis: Basis, state: Approximation, nodes: Array, block: int
+        self, task: Task, basis: Basis, pole: Pole, state: Approximation, nodes: Array, block: int
     ) -> tuple[Approximation, float]:
         """The next approximation, and the error of this one over the allowed error."""
-        assert self._pole is not None
-        sample = state.sample(nodes, self._pole, block, self._random)
-        updates = self._linear.solve(sample.residuals, _SOLVE_TOLERANCE)
-        energy = summed(self._family.layout.comm, np.vdot(updates, sample.residuals))
-        estimate = float(np.sqrt(abs(energy) / block))
+        sample = state.sample(nodes, pole.theta, block, self._random)
+        updates = pole.linear.solve(sample.residuals, _SOLVE_TOLERANCE)
+        estimate = state.error(sample, updates)
         if estimate < _CERTAIN:
             return state, estimate
         if len(basis) < self._max_vectors:
-            basis.add(np.r_[updates.real, updates.imag], self._noise)
+            self._grow(basis, pole, updates)
         _log.info("growing the Krylov space: %d vectors", len(basis))
-        state = Approximation(task, basis)
+        state = Approximation(task, basis, nodes, state.sizes)
         return state, max(estimate, state.change_since(sample))

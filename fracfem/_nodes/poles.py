@@ -3,6 +3,9 @@
 For a spectrum in [lowest, infinity), each solve at the pole p multiplies the error at the shift
 s by about |(a - b) / (a + b)|, with a = sqrt(s + lowest) and b = sqrt(p + lowest). The shifts are
 sorted by size and cut into runs, one for each pole, by dynamic programming on the total cost.
+
+With several memories there is no such rate. A pole is then a whole row of theta_i, and serves the
+nodes at which it is a good preconditioner.
 """
 
 import numpy as np
@@ -16,6 +19,7 @@ _BEST_GAIN = 1e-8  # of one step: rounding allows no more, even with the pole on
 # A pole's steps count double at this many: they get dearer as the basis grows, and a further pole
 # would also help its neighbours.
 _LONG_RUN = 15
+_WIDEST_ANGLE = _ANGLES[-1]
 
 
 def steps(shifts: Array, gains: Array, poles: Array, lowest: float) -> Array:
@@ -51,3 +55,26 @@ def choose(
     served = np.zeros(len(shifts), bool)
     served[order] = needed[pole] <= each[pole, : last + 1].max()
     return poles[pole], served
+
+
+def distances(sizes: Array, pole: Array) -> Array:
+    """[node]: the logarithm of a bound on the condition number of |pole|^-1 |A|.
+
+    `sizes` [node, operator] and `pole` are the |theta_i|, each with its floor added.
+    """
+    counted = (pole > 0) | (sizes > 0).any(axis=0)
+    tiny = np.finfo(float).tiny
+    ratios = np.log(sizes[:, counted] + tiny) - np.log(pole[counted] + tiny)
+    return np.ptp(ratios, axis=1)
+
+
+def choose_among(theta: Array, floors: Array, reach: float, real: bool) -> tuple[Array, Array]:
+    """The theta of a pole for the lowest node and as many others as are in `reach`, and those."""
+    sizes = np.abs(theta) + floors
+    lowest = np.log(sizes + np.finfo(float).tiny).sum(axis=1).argmin()
+    candidates = np.flatnonzero(distances(sizes, sizes[lowest]) <= reach)
+    served = max((distances(sizes, sizes[i]) <= reach for i in candidates), key=np.count_nonzero)
+    # The middle of those, but not below the floors: a sealed body's matrix would be singular.
+    middle = np.sqrt(sizes[served].min(axis=0)) * np.sqrt(sizes[served].max(axis=0))
+    angles = np.minimum(np.abs(np.angle(theta[served] + floors)).mean(axis=0), _WIDEST_ANGLE)
+    return middle * np.exp(0j if real else 1j * angles), served

@@ -1,4 +1,4 @@
-"""The Galerkin problems in a basis, solved for all shifts by one eigendecomposition."""
+"""The Galerkin problems in a basis: by one eigendecomposition, or by a solve at each node."""
 
 import math
 
@@ -9,10 +9,14 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.shifts import ShiftedForm
+from fracfem._nodes.interface import Request
+from fracfem._parallel import summed, together
 from fracfem._types import Array
 
+_ENTRIES_AT_ONCE = 2**17  # of the dense matrices of a batch of nodes, so that they stay in cache
 
-class GalerkinSolution:
+
+class ModalSolution:
     """Solves V (s_j M + S) V^T y = V b_k(z_j) in the modes, which make both matrices diagonal.
 
     A mode with the mass m and the stiffness k has the amplitude (its load) / (s_j m + k).
@@ -60,6 +64,69 @@ class GalerkinSolution:
         if self._gram_is_diagonal:
             return np.sqrt((self.amplitudes.real**2 + self.amplitudes.imag**2) @ self._mass)
         return np.sqrt(np.abs(quadratic_form(self.coordinates(self.amplitudes), self._gram)))
+
+
+class DenseSolution:
+    """Solves V A(z_j) V^T y = V b_k(z_j) by an LU factorisation at each of the `nodes`.
+
+    It assumes nothing of the theta_i, and no symmetry. Other nodes get 0.
+    """
+
+    def __init__(
+        self, family: OperatorFamily, basis: Basis, request: Request, nodes: Array | None = None
+    ) -> None:
+        size, (count, operators) = len(basis), request.theta.shape
+        matrices = basis.projected[:operators]
+        loads = request.loads.combined(basis.project(request.loads.vectors))
+        wanted = np.arange(count) if nodes is None else np.flatnonzero(nodes)
+        comm, batch = family.layout.comm, max(1, _ENTRIES_AT_ONCE // max(1, size**2))
+        own, found = wanted[comm.rank :: comm.size], np.zeros(loads.shape, complex)
+        with together(comm):
+            for start in range(0, len(own) if size else 0, batch):
+                rows = own[start : start + batch]
+                found[rows] = _solved(matrices, request.theta[rows], loads[rows], basis.nullity)
+        #: [node, load, vector]
+        self.amplitudes = summed(comm, found)
+        self._gram, self._wanted = basis.projected[basis.gram], wanted
+
+    def coordinates(self, amplitudes: Array) -> Array:
+        return amplitudes
+
+    def norms(self) -> Array:
+        """The L2 norms [node, load] of the solutions."""
+        squares = np.zeros(self.amplitudes.shape[:2])
+        squares[self._wanted] = quadratic_form(self.amplitudes[self._wanted], self._gram)
+        return np.sqrt(np.abs(squares))
+
+
+def _solved(matrices: Array, theta: Array, loads: Array, nullity: int) -> Array:
+    """[node, load, vector]."""
+    size = matrices.shape[1]
+    flat = matrices.reshape(len(matrices), -1)
+    pairs = np.stack([theta.real, theta.imag], axis=2)  # a real product is quicker
+    A = (flat.T @ pairs).view(complex).reshape(-1, size, size)
+    # Rows of one size, so that the choice of pivots does not depend on the vectors' lengths.
+    scales = 1 / np.sqrt(np.abs(theta) @ np.abs(np.einsum("oii->oi", matrices)))[:, :, None]
+    A.view(float)[...] *= scales
+    b = loads.swapaxes(1, 2) * scales
+    y = np.linalg.solve(A, b)
+    # The rows of the null space are the mass balances. They are to hold to their own rounding.
+    null = slice(nullity)
+    y[:, null] += (b[:, null] - A[:, null] @ y) / np.einsum("nii->ni", A)[:, null, None]
+    return y.swapaxes(1, 2)
+
+
+def galerkin_solution(
+    family: OperatorFamily,
+    basis: Basis,
+    form: ShiftedForm,
+    request: Request,
+    nodes: Array | None = None,
+) -> ModalSolution | DenseSolution:
+    """The solution at the `nodes` at least; by default at all."""
+    if form.one_memory:
+        return ModalSolution(family, basis, form, request.loads)
+    return DenseSolution(family, basis, request, nodes)
 
 
 def quadratic_form(values: Array, matrix: Array) -> Array:

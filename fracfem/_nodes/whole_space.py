@@ -1,0 +1,122 @@
+"""Solves a small symmetric 1D family directly, at all nodes at once, in the whole space.
+
+Such a family has hardly more unknowns than a Krylov space for many decades of time has vectors.
+There is nothing to estimate or to keep, so every request is met to rounding, whatever its theta.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, triu, vstack
+
+from fracfem._algebra.family import OperatorFamily
+from fracfem._algebra.layout import Layout
+from fracfem._errors import SolverError
+from fracfem._linear.elimination import Elimination
+from fracfem._nodes.interface import Expansion, Request
+from fracfem._nodes.interiors import interior_modes
+from fracfem._parallel import from_root
+from fracfem._types import Array
+
+_ENTRIES_AT_ONCE = 60_000  # of all the matrices in a batch of nodes, so that they stay in cache
+
+
+class WholeSpaceSolver:
+    """Each rank solves the whole problem, which is quicker than any exchange."""
+
+    cheap_nodes = True
+
+    def __init__(self, family: OperatorFamily) -> None:
+        self._layout = layout = family.layout
+        matrices = [_whole(layout, operator.matrix) for operator in family.operators]
+        gram = _whole(layout, family.gram)
+        own_sums = [
+            op.matrix @ np.ones(op.matrix.shape[1]) if op.row_sums is None else op.row_sums
+            for op in family.operators
+        ]
+        sums = _gathered(layout, np.array(own_sums))
+        # A stiffness matrix gives the constants on a piece exactly nothing.
+        sums[np.ix_(family.annihilates, _gathered(layout, family.pieces) >= 0)] *= np.array(
+            [op.row_sums is not None for op in family.operators]
+        )[family.annihilates, None]
+        # On one rank, since the modes must have the same signs on all.
+        self._modal = modal = from_root(
+            layout.comm, lambda: _ModalFamily.of(matrices, sums, family.annihilates)
+        )
+        # Scaled to unit length, the vectors are orthonormal in L2 within a modest factor.
+        squares = (modal.vectors @ gram).multiply(modal.vectors).sum(axis=1)
+        self._lengths = np.sqrt(np.where(squares > 0, squares, 1))
+        first = layout.starts[layout.comm.rank]
+        own = modal.vectors[:, first : first + layout.size]
+        self._basis = own.multiply(1 / self._lengths[:, None]).toarray()
+        self.factorisations = 0  # only the change of basis counts, as it alone is set up and kept
+
+    def release(self) -> None:
+        """No factorisation outlives a request."""
+
+    def solve(self, request: Request) -> Expansion:
+        modal, loads, size = self._modal, request.loads, self._layout.total
+        parts = modal.vectors @ _gathered(self._layout, loads.vectors).T
+        owned = loads.owners == np.arange(loads.count)[:, None]
+        coordinates = np.empty((len(request.theta), loads.count, size), complex)
+        batch = max(1, _ENTRIES_AT_ONCE // (len(modal.entries) + size))
+        for start in range(0, len(request.theta), batch):
+            nodes = slice(start, start + batch)
+            theta, phi = request.theta[nodes], loads.phi[nodes]
+            x = np.array([_combined(parts[:, own], phi[:, own]) for own in owned])
+            matrices = [
+                _combined(part, theta) for part in (modal.entries, modal.pivots, modal.sums)
+            ]
+            with np.errstate(all="ignore"):  # the result is checked below
+                modal.elimination.solve(matrices[0], matrices[1], matrices[2], x)
+                np.multiply(x.transpose(2, 0, 1), self._lengths, out=coordinates[nodes])
+        self.factorisations = 1
+        if not np.isfinite(coordinates).all():
+            raise SolverError("the solution overflowed; rescale the data or ask for earlier times")
+        return Expansion(self._basis, coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class _ModalFamily:
+    """The matrices in the basis of the `vectors`, as `Elimination` takes them: [:, operator]."""
+
+    vectors: csr_array
+    entries: Array
+    pivots: Array
+    sums: Array
+    elimination: Elimination
+
+    @staticmethod
+    def of(matrices: list[csr_array], sums: Array, stiffness: Array) -> "_ModalFamily":
+        vectors, cells = interior_modes(matrices, stiffness)
+        size, modes, transposed = len(cells), np.flatnonzero(cells >= 0), vectors.T.tocsr()
+        changed = [vectors @ A @ transposed for A in matrices]
+        uppers = [triu(A, 1, "coo") for A in changed]
+        rows, columns, values = (
+            np.concatenate([getattr(A, name) for A in uppers]) for name in ("row", "col", "data")
+        )
+        operators = np.repeat(np.arange(len(uppers)), [A.nnz for A in uppers])
+        kept = (cells[rows] < 0) | (cells[columns] < 0)  # between modes there is only rounding
+        keys, places = np.unique((rows * size + columns)[kept], return_inverse=True)
+        entries = np.zeros((len(keys), len(matrices)))
+        entries[places, operators[kept]] = values[kept]
+        pivots = np.transpose([A.diagonal()[modes] for A in changed])
+        elimination = Elimination(size, keys // size, keys % size, modes)
+        return _ModalFamily(vectors, entries, pivots, vectors @ sums.T, elimination)
+
+
+def _combined(parts: Array, coefficients: Array) -> Array:
+    """[:, node], from real `parts` [:, i] and complex coefficients [node, i]."""
+    return (parts @ np.ascontiguousarray(coefficients.T, complex).view(float)).view(complex)
+
+
+def _gathered(layout: Layout, own: Array) -> Array:
+    """All ranks' unknowns, along the last axis."""
+    return np.concatenate(layout.comm.allgather(own), axis=-1)
+
+
+def _whole(layout: Layout, matrix: csr_array) -> csr_array:
+    if layout.comm.size == 1:
+        return matrix
+    parts = matrix.data, layout.columns.astype(int)[matrix.indices], matrix.indptr
+    return vstack(layout.comm.allgather(csr_array(parts, (layout.size, layout.total))), "csr")
