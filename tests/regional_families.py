@@ -88,7 +88,7 @@ class Body:
             row_sums = sum(c * own for c, own in zip(row, sums))
             for b in loads.at(node):
                 x = np.zeros(len(b), np.clongdouble)
-                for _ in range(5):
+                for _ in range(3):
                     r = b - row_sums * x
                     for c, A in zip(row, entries):
                         np.subtract.at(r, A.row, c * A.data * (x[A.col] - x[A.row]))

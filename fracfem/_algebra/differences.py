@@ -19,8 +19,9 @@ class DifferenceForm:
         parts = np.tile([1.0, -1.0], edges.nnz), ends, np.arange(0, len(ends) + 1, 2)
         self._difference = csr_array(parts, (edges.nnz, matrix.shape[1]))
         self._conductances, self._row_sums = -edges.data, row_sums
+        self._sum = self._difference.T  # a view, but slow to make for each product
         self.shape = matrix.shape
 
     def __matmul__(self, x: Array) -> Array:
         size, flows = self.shape[0], self._conductances * (self._difference @ x)
-        return (self._difference.T @ flows)[:size] + self._row_sums * x[:size]
+        return (self._sum @ flows)[:size] + self._row_sums * x[:size]

@@ -1,45 +1,48 @@
 """Shrinks a basis to the directions that the solutions use, by a singular value decomposition.
 
-With several memories the iteration finds a few times more directions than the solutions span, and
+With several regions the iteration finds a few times more directions than the solutions span, and
 each dense solve costs the cube of their number.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.estimate import Approximation, Task
-from fracfem._nodes.interface import Reuse
-from fracfem._nodes.reduced import DenseSolution, quadratic_form
+from fracfem._nodes.interface import Request, Reuse
+from fracfem._nodes.nearby import nearby_requests
+from fracfem._nodes.reduced import galerkin_solution, quadratic_form
+from fracfem._nodes.shifts import shifted_form
 from fracfem._parallel import from_root
 from fracfem._types import Array
 
 _DROPPED, _HARMLESS = 1e-3, 0.1  # of the allowed error: a direction's part, and the whole change
 _ROUNDING = 1e-14  # of the largest singular value
-# For a fit, the space also holds the solutions with each theta_i changed by this factor, to about
-# this relative error. Without them, derivatives taken in the frozen space would be wrong.
-_NEARBY, _NEARBY_ERROR = 1.5, 1e-6
-_NEARBY_STRIDE = 3  # neighbouring nodes have like derivatives, so they take turns
+_NEARBY_ERROR = 1e-6  # relative, in the solutions that span a fit's derivatives
 
 
 def compressed(task: Task, basis: Basis, nodes: Array) -> Basis:
     """A smaller basis with the same solutions at the `nodes`, or else the same basis."""
     family, request, nullity = task.family, task.request, basis.nullity
     state = Approximation(task, basis)
-    solutions, weights = state.solution.amplitudes[nodes], state.weights[nodes]
+
+    def solved(asked: Request, within: Basis, where: Array) -> Array:
+        form = shifted_form(family, asked.theta)
+        assert form is not None
+        solution = galerkin_solution(family, within, form, asked, where)
+        return solution.coordinates(solution.amplitudes[where])
+
+    solutions = state.solution.coordinates(state.solution.amplitudes[nodes])
+    weights = state.weights[nodes]
     rows = [_of_length(solutions, state.sizes[nodes] * weights / _DROPPED)]
-    for i in range(len(family.operators) if request.reuse is Reuse.PREFER else 0):
-        theta = request.theta.copy()
-        theta[:, i] *= _NEARBY
-        some = nodes & (np.arange(len(nodes)) % _NEARBY_STRIDE == i % _NEARBY_STRIDE)
-        nearby = DenseSolution(family, basis, replace(request, theta=theta), some).amplitudes
-        rows.append(_of_length(nearby[some], (state.weights[some] > 0) / _NEARBY_ERROR))
+    for nearby in nearby_requests(request) if request.reuse is Reuse.PREFER else ():
+        needed = nodes[:, None] & nearby.importance.any(axis=0)
+        some = needed.any(axis=1)
+        rows.append(_of_length(solved(nearby, basis, some), needed[some] / _NEARBY_ERROR))
     kept = from_root(family.layout.comm, lambda: _directions(np.concatenate(rows)[:, nullity:]))
     turn = block_diag(np.eye(nullity), kept)
     smaller = basis.turned(turn)
-    change = DenseSolution(family, smaller, request, nodes).amplitudes[nodes] @ turn - solutions
+    change = solved(request, smaller, nodes) @ turn - solutions
     error = np.sqrt(np.abs(quadratic_form(change, basis.projected[basis.gram]) * weights**2).sum())
     return smaller if family.layout.comm.bcast(error < _HARMLESS) else basis
 

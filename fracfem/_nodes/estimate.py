@@ -9,7 +9,7 @@ where the mismatch says by how much P can exceed |A|. The sum of these over all 
 loads is the mean, over random phases, of the same expression for one combined residual.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,8 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.interface import Request
 from fracfem._nodes.reduced import ModalSolution, galerkin_solution, quadratic_form
-from fracfem._nodes.spectrum import lowest_values
 from fracfem._nodes.shifts import ShiftedForm
+from fracfem._nodes.spectrum import lowest_values
 from fracfem._parallel import summed
 from fracfem._types import Array
 
@@ -29,6 +29,7 @@ _COHERENCE = 5
 # A solution this far below the guess at its size is a load that cancels, and counts as zero.
 _CANCELLED = 1e-12
 _UNDERFLOW = 1e-280  # smaller solutions are zero: their reciprocals could overflow
+_SETTLED = 0.7  # the lowest Ritz values settle early, so this share of a basis tells them
 # P^-1 r times the mismatch is the error only if the operators commute. This allows for the rest.
 _L2_MARGIN = 30
 
@@ -40,6 +41,7 @@ class Task:
     family: OperatorFamily
     request: Request
     form: ShiftedForm
+    _spectra: dict[Basis, tuple[int, Array, float]] = field(default_factory=dict)
 
     @cached_property
     def load_sizes(self) -> Array:
@@ -57,9 +59,18 @@ class Task:
 
     @cached_property
     def plain(self) -> bool:
-        """Whether A(z) is s M + S with the Gram matrix as M."""
+        """Whether A(z) is s M + S with the Gram matrix as M, and one stiffness matrix in S."""
         shifted = [operator for operator in self.family.operators if operator.shifted]
-        return len(shifted) == 1 and shifted[0].matrix is self.family.gram
+        one_region = len(shifted) == 1 and self.family.annihilates.sum() <= 1
+        return one_region and shifted[0].matrix is self.family.gram
+
+    def lowest_values(self, basis: Basis) -> tuple[Array, float]:
+        """Those of `spectrum`, found again only when the basis has grown much."""
+        if basis not in self._spectra or self._spectra[basis][0] < _SETTLED * len(basis):
+            found = lowest_values(basis, self.form.stiffness, self.family.shifted)
+            self._spectra.clear()
+            self._spectra[basis] = len(basis), *found
+        return self._spectra[basis][1:]
 
 
 class Approximation:
@@ -105,7 +116,7 @@ class Approximation:
         task, family, form = self._task, self._task.family, self._task.form
         floors, lowest = family.floors(form.stiffness), form.lowest
         if self._started and not task.plain:
-            floors, lowest = lowest_values(self._basis, form.stiffness, family.shifted)
+            floors, lowest = task.lowest_values(self._basis)
         if form.one_memory:
             level = np.abs(form.shifts[nodes]) + self.lowest
             rho, sigma = form.compare(pole)

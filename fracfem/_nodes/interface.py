@@ -33,7 +33,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """x_jk = coordinates[j, k] @ basis, with a real basis that is about orthonormal in some norm."""
+    """x_jk = coordinates[j, k] @ basis, with a real basis, about orthonormal in some norm."""
 
     basis: Array
     coordinates: Array

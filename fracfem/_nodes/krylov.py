@@ -24,6 +24,7 @@ from fracfem._nodes.compression import compressed
 from fracfem._nodes.estimate import Approximation, Task
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
+from fracfem._nodes.nearby import nearby_requests
 from fracfem._nodes.pool import Pole, Pool
 from fracfem._nodes.reduced import galerkin_solution
 from fracfem._nodes.shifts import shifted_form
@@ -53,9 +54,11 @@ _DISTANT_POLE, _NEAR_SHIFT = 2, 3
 _CAUTION, _MOST_RETRIES = np.log(1e3), 3
 # A space for several memories is compressed once it has grown by this factor, and to this size.
 _GROWTH, _WORTH_COMPRESSING = 1.3, 60
+_WORTH_COMPRESSING_MODAL = 200  # for one memory, where only a fit by region makes it grow so
 _REACH = 2.0  # with several memories, the distance within which a new pole serves the nodes
 # A fit keeps a pole for nodes so far beyond its reach: one theta_i up a decade or so, and one down.
 _DRIFT = np.log(300)
+_OUTGROWN = np.log(1e4)  # beyond this distance, rounding in an old basis's energy begins to show
 
 
 class KrylovSolver:
@@ -86,18 +89,26 @@ class KrylovSolver:
         if form is None:
             raise NotConverged("the Krylov solver needs symmetric matrices")
         task = Task(self._family, request, form)
-        if self._basis is None:
+        if self._basis is None or self._outgrown(task):
             self._basis, self._compressed_at = Basis(self._family, self._typical_theta(task)), 0
         self._stalled_at = 0.0
         try:
             if request.reuse is not Reuse.ONLY:
                 self._converge(task)
+            if request.reuse is Reuse.PREFER and not task.plain:
+                self._add_derivatives(task)
             solution = galerkin_solution(self._family, self._space, form, request)
         except np.linalg.LinAlgError:  # of the small matrices, which all ranks have alike
             self._basis = None
             raise NotConverged("rounding spoilt the Krylov space") from None
         coordinates = solution.coordinates(solution.amplitudes)
         return Expansion(self._space.vectors, coordinates, self._stalled_at)
+
+    def _outgrown(self, task: Task) -> bool:
+        """Whether the regions' coefficients have moved too far apart for the old space to help."""
+        if task.plain or task.request.reuse is Reuse.ONLY:
+            return False
+        return poles.distances(self._typical_theta(task)[None], self._space.weights)[0] > _OUTGROWN
 
     def _typical_theta(self, task: Task) -> Array:
         """That of a low but typical node, for the energy of the basis."""
@@ -123,6 +134,8 @@ class KrylovSolver:
             basis = self._space
             # With several memories, steps are too dear to try a pole that is out of reach.
             latest = self._pool.poles[-1] if self._pool.poles and task.form.one_memory else None
+            if latest and self._contrast(task, latest) > _DRIFT:
+                latest = None
             if latest and self._iterate(task, basis, latest, pending, budget).converged:
                 return
             pole, served, near = self._new_pole(task, basis, pending, retries)
@@ -139,28 +152,55 @@ class KrylovSolver:
             pending &= ~served
             self._compress(task, needed & ~pending)
 
+    def _add_derivatives(self, task: Task) -> None:
+        """Grow the space for a fit's differences. The request itself is met whatever happens."""
+        if not self._pool.poles or len(self._family.operators) <= 2:  # then only the shifts move
+            return
+        stalled_at = self._stalled_at
+        for request in nearby_requests(task.request):
+            if form := shifted_form(self._family, request.theta):
+                nearby = Task(self._family, request, form)
+                needed = Approximation(nearby, self._space).weights.max(axis=1) > 0
+                self._serve_by_kept_poles(nearby, needed, np.inf, compress=False)
+        self._stalled_at = stalled_at
+        self._compress(task, task.request.importance.any(axis=(0, 2)))
+
     @property
     def _space(self) -> Basis:
         assert self._basis is not None
         return self._basis
 
     def _compress(self, task: Task, nodes: Array) -> None:
-        limit = max(_WORTH_COMPRESSING, _GROWTH * self._compressed_at)
-        if not task.form.one_memory and len(self._space) > limit and nodes.any():
+        least = _WORTH_COMPRESSING_MODAL if task.form.one_memory else _WORTH_COMPRESSING
+        large = len(self._space) > max(least, _GROWTH * self._compressed_at)
+        wanted = not task.form.one_memory or task.request.reuse is Reuse.PREFER
+        # Compression would mix the zones again.
+        if large and wanted and not task.plain and nodes.any() and not self._pool.has_zones():
             self._basis = compressed(task, self._space, nodes)
             self._compressed_at = len(self._basis)
 
-    def _serve_by_kept_poles(self, task: Task, nodes: Array, budget: float) -> Array:
+    def _serve_by_kept_poles(
+        self, task: Task, nodes: Array, budget: float, compress: bool = True
+    ) -> Array:
         """Let each pole try the nodes that are nearest to it. Give those that have converged."""
         served, distances = np.zeros_like(nodes), self._pool.distances(task.request.theta)
-        if task.request.reuse is Reuse.PREFER and not task.plain:
+        wide = task.request.reuse is Reuse.PREFER and not task.plain
+        if wide:
             budget = np.inf  # the residuals point several ways, so the first steps show no rate
         for i, pole in enumerate(self._pool.poles):
             own = nodes & (distances.argmin(axis=0) == i) & (distances[i] <= pole.reach + _DRIFT)
-            if own.any() and self._iterate(task, self._space, pole, own, budget).converged:
-                served |= own
-                self._compress(task, nodes)
+            if own.any() and self._contrast(task, pole) <= _DRIFT:
+                served[own] = self._iterate(task, self._space, pole, own, budget, wide).converged
+                if compress:
+                    self._compress(task, nodes)
         return served
+
+    def _contrast(self, task: Task, pole: Pole) -> float:
+        """The distance of the pole in the stiffness matrices alone, which all nodes share."""
+        own = self._family.annihilates
+        if own.sum() <= 1:
+            return 0.0
+        return poles.distances(task.form.stiffness[None, own], pole.sizes[own])[0]
 
     def _new_pole(
         self, task: Task, basis: Basis, pending: Array, retries: int
@@ -213,12 +253,21 @@ class KrylovSolver:
             basis.add(fresh)
 
     def _iterate(
-        self, task: Task, basis: Basis, pole: Pole, nodes: Array, budget: float = np.inf
+        self,
+        task: Task,
+        basis: Basis,
+        pole: Pole,
+        nodes: Array,
+        budget: float = np.inf,
+        wide: bool = False,
     ) -> Outcome:
-        """Grow the space at the pole, while the nodes can converge in `budget` steps."""
+        """Grow the space at the pole, while the nodes can converge in `budget` steps.
+
+        The steps are `wide` where the residuals of a load point several ways, as they always do
+        with several memories. There are then fewer of them, and so fewer dense solves.
+        """
         loads, accuracy = task.request.loads.count, task.request.accuracy
-        # With several memories each step takes a dense solve at each node, so it should gain much.
-        block = min(loads, _BLOCK) if task.form.one_memory else _BLOCK
+        block = _BLOCK if wide or not task.form.one_memory else min(loads, _BLOCK)
         if len(basis) == basis.nullity:
             self._seed(task, basis, pole)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)

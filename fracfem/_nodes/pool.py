@@ -56,6 +56,11 @@ class Pool:
         self.poles.append(Pole(theta, self._spare.pop(), sizes, reach, self._zones(theta)))
         return self.poles[-1]
 
+    def has_zones(self) -> bool:
+        """Whether any pole tells heavy regions from light ones, besides a reservoir's unknown."""
+        sizes = [summed(self._family.layout.comm, pole.zones.sum(axis=1)) for pole in self.poles]
+        return any(np.count_nonzero(own > 1) > 1 for own in sizes)
+
     def distances(self, theta: Array) -> Array:
         """[pole, node]."""
         sizes = self._sizes(theta)

@@ -8,8 +8,8 @@ from scipy.linalg import eigh
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._nodes.basis import Basis
-from fracfem._nodes.shifts import ShiftedForm
 from fracfem._nodes.interface import Request
+from fracfem._nodes.shifts import ShiftedForm
 from fracfem._parallel import summed, together
 from fracfem._types import Array
 
@@ -46,8 +46,15 @@ class ModalSolution:
         if len(basis) > basis.nullity:
             self.lowest = stiffness[moving[-1]] / mass[moving[-1]]
         modal_loads = loads.combined(basis.project(loads.vectors) @ self._modes)
+        divisors = (np.outer(form.shifts, mass) + stiffness)[:, None]
         #: [node, load, mode]
-        self.amplitudes = modal_loads / (np.outer(form.shifts, mass) + stiffness)[:, None]
+        self.amplitudes = modal_loads / divisors
+        if family.shifted.sum() > 1:
+            # The modes mix a heavy region into a light one by rounding. One refinement undoes that.
+            y = self.coordinates(self.amplitudes)
+            residuals = loads.combined(basis.project(loads.vectors)) - _real_product(y, self.S)
+            residuals -= form.shifts[:, None, None] * _real_product(y, self.M)
+            self.amplitudes += _real_product(residuals, self._modes) / divisors
         self._gram = basis.projected[basis.gram]
         self._gram_is_diagonal = np.array_equal(self._gram, self.M)
         self._mass = mass
