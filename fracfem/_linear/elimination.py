@@ -114,7 +114,8 @@ class Elimination:
         is the product with any vector that is 1 at all the other unknowns.
         """
         fill = np.zeros((self._places - len(entries), entries.shape[1]), complex)
-        entries, factors = np.concatenate([entries, fill]), []
+        entries = np.concatenate([entries, fill])
+        factors: list[tuple[Array, Array]] = []
         for step in self._rounds:
             links = entries[step.links]
             if factors or not len(self._leading):

@@ -31,7 +31,7 @@ _CANCELLED = 1e-12
 _UNDERFLOW = 1e-280  # smaller solutions are zero: their reciprocals could overflow
 _SETTLED = 0.7  # the lowest Ritz values settle early, so this share of a basis tells them
 # P^-1 r times the mismatch is the error only if the operators commute. This allows for the rest.
-_L2_MARGIN = 30
+L2_MARGIN = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ class Approximation:
         parts = np.r_[updates.real, updates.imag]
         square = abs(summed(comm, np.vdot(parts, family.layout.apply(family.gram, parts)))) / count
         in_L2 = float(np.sqrt(square * np.max(sample.mismatch * sample.level)))
-        return min(estimate, _L2_MARGIN * in_L2)
+        return min(estimate, L2_MARGIN * in_L2)
 
     def combined(self, nodes: Array, mix: Array) -> Array:
         """Coordinates [sample, node, :] of the solutions, summed over the loads."""

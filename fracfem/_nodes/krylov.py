@@ -21,7 +21,7 @@ from fracfem._linear.interface import LinearSolver
 from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.compression import compressed
-from fracfem._nodes.estimate import Approximation, Task
+from fracfem._nodes.estimate import L2_MARGIN, Approximation, Task
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
 from fracfem._nodes.nearby import nearby_requests
@@ -36,6 +36,9 @@ _BLOCK = 6  # the most residuals in a step; a factorisation solves for several a
 _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
+# A residual whose update changes the solution by less than this share of its estimate is rounding
+# from a heavy zone. No error hides behind it, so it needs no margin.
+_IDLE = 1e-3
 _CERTAIN = 1e-3  # random phases do not cancel this far by chance, so no step need confirm it
 # An estimate that stagnates below this has met rounding. So it has below the relative energy of
 # the rounding errors in a vector, times the second factor for the estimate's own caution.
@@ -316,4 +319,7 @@ class KrylovSolver:
             self._grow(basis, pole, updates)
         _log.info("growing the Krylov space: %d vectors", len(basis))
         state = Approximation(task, basis, nodes, state.sizes)
-        return state, max(estimate, state.change_since(sample))
+        change = state.change_since(sample)
+        if len(pole.zones) > 1 and len(basis) < self._max_vectors and change < _IDLE * estimate:
+            estimate /= L2_MARGIN
+        return state, max(estimate, change)
