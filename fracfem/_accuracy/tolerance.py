@@ -3,7 +3,7 @@
 The solution of degree p is compared with that of degree p + 2 on the same mesh. Even at the worst
 corner of a shape the higher degree removes a quarter of the error, so four times the difference
 estimates it. The higher degree also gets the tighter Krylov and time accuracy, so the difference
-shows those errors too.
+shows those errors too. An extruded shape whose corners are all mild needs only degree p + 1.
 """
 
 import logging
@@ -14,12 +14,14 @@ import numpy as np
 
 from fracfem import _checks, _limits
 from fracfem._accuracy.estimate import Assessment
+from fracfem._accuracy.extruded import ExtrudedMesh
 from fracfem._accuracy.indicators import indicators
 from fracfem._accuracy.meshes import AdaptiveMesh
-from fracfem._driver import request
+from fracfem._driver import request, stretched
 from fracfem._driver.request import Options, Settings
 from fracfem._driver.run import Run, run_on
 from fracfem._errors import InputError
+from fracfem._geometry.extrusion import Extruded
 from fracfem._geometry.generate import check_size, unknowns
 from fracfem._parallel import Comm
 from fracfem._problem import Problem
@@ -55,6 +57,9 @@ _MOST_ATTEMPTS = 30
 _RESOLVED = 0.3
 _DEGREE_PREMIUM = 1.2  # so the degree rises where refinement would cost this many times as much
 _SMOOTH_COEFFICIENTS = 0.01  # of the aim: what the cells may miss of coefficients that are smooth
+# An extruded mesh has few cells, which are already graded where they need to be. So it goes to a
+# higher degree, and sooner, and its factors have less fill.
+_HIGHEST_EXTRUDED, _EXTRUDED_PREMIUM, _EXTRUDED_ROOM = 6, 0.8, 4 / 3
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,8 @@ def adapt(
     """
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
-    mesh = AdaptiveMesh(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times)
+    kind = ExtrudedMesh if isinstance(problem.domain, Extruded) else AdaptiveMesh
+    mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
     steps = _Steps(mesh, aim, fixed_degree, strict)
     best: Assessment | None = None
     reference: Run | None = None
@@ -154,7 +160,7 @@ class _Steps:
     """Chooses between a higher degree and a finer mesh, within the limit on unknowns."""
 
     def __init__(
-        self, mesh: AdaptiveMesh, aim: float, fixed_degree: int | None, strict: bool
+        self, mesh: AdaptiveMesh | ExtrudedMesh, aim: float, fixed_degree: int | None, strict: bool
     ) -> None:
         self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
         self._most = _limits.limit("tolerance_unknowns") / (_COST_IN_3D if dimension == 3 else 1)
@@ -162,6 +168,12 @@ class _Steps:
         self._most *= 1 if strict else _MODEST_UNKNOWNS[dimension]
         self._just_layered = False
         self._highest = fixed_degree or _highest_degree(dimension)
+        self._stride, self._premium = GAP, _DEGREE_PREMIUM  # the degree rises by the stride
+        if isinstance(mesh, ExtrudedMesh):
+            allowed = int(max(1, min(_HIGHEST_EXTRUDED, _limits.limit("degree") - GAP)))
+            self._highest, self._premium = fixed_degree or allowed, _EXTRUDED_PREMIUM
+            self._most *= _EXTRUDED_ROOM if strict else 1
+            self.gap = self._stride = _CHEAP_GAP if mesh.mild else self.gap
         self.degree = self._usual = fixed_degree or _best_degree(aim, dimension)
         if not mesh.refinable:
             self._usual = int(_limits.limit("degree")) - GAP
@@ -195,11 +207,11 @@ class _Steps:
             return None
         prefer_degree = slow or self._just_layered  # in geometric layers it decides the error
         self._just_layered = False
-        higher, growth = min(self.degree + GAP, self._highest), np.inf
+        higher, growth = min(self.degree + self._stride, self._highest), np.inf
         smooth = latest.errors.max() < _RESOLVED
         smooth &= latest.system.missed < _SMOOTH_COEFFICIENTS * self._aim
         if higher > self.degree and self._size(higher) <= self._most and smooth:
-            growth = 0 if prefer_degree else _DEGREE_PREMIUM * self._size(higher) / self._size()
+            growth = 0 if prefer_degree else self._premium * self._size(higher) / self._size()
         if not mesh.refine(latest, marks, target, room, growth):
             self.degree = higher
         return None
@@ -219,7 +231,7 @@ def _stagnated(history: list[float], latest: Assessment) -> bool:
 
 def _solve_twice(
     problem: Problem,
-    mesh: AdaptiveMesh,
+    mesh: AdaptiveMesh | ExtrudedMesh,
     steps: _Steps,
     settings: Settings,
     times: Array,
@@ -227,6 +239,7 @@ def _solve_twice(
     earlier: Run | None,
 ) -> tuple[Run, Run]:
     """The solution and its reference. The `earlier` reference serves if it has the degree."""
+    settings = stretched.suited(settings, problem.domain, mesh.grid)
     space = earlier.evolution.system.space if earlier else None
     if earlier and space and space.grid is mesh.grid and space.degree == steps.degree:
         coarse = earlier
