@@ -78,8 +78,8 @@ class Body:
         if r == 0:
             return [0, 0], [0, -2 * self.power * mpmath.pi]
         if self.power == 1:
-            values = [mpmath.besseli(0, x), mpmath.besselk(0, x)]
-            slopes = [k * mpmath.besseli(1, x), -k * mpmath.besselk(1, x)]
+            values, i1 = [mpmath.besseli(0, x), _bessel_k0(x)], mpmath.besseli(1, x)
+            slopes = [k * i1, (k * i1 * values[1] - 1 / r) / values[0]]  # by the Wronskian
         else:
             values = [mpmath.sinh(x) / r, mpmath.exp(-x) / r]
             slopes = [(k * mpmath.cosh(x) - values[0]) / r, -(k + 1 / r) * values[1]]
@@ -161,6 +161,21 @@ class Body:
             "total": float(np.max(np.abs(got - totals) / scales)),
             "flux": float(np.abs(solution.flux["right"] - flux[:, 0]).max() / flows),
         }
+
+
+def _bessel_k0(x: Any) -> Any:
+    """By its series, or its asymptotic one. mpmath's own can take seconds at a whole order."""
+    term, total = mpmath.mpf(1), 0
+    if abs(x) > _DIGITS:
+        for n in range(1, 2 * _DIGITS):
+            total, term = total + term, -term * (2 * n - 1) ** 2 / (8 * n * x)
+        return mpmath.sqrt(mpmath.pi / (2 * x)) * mpmath.exp(-x) * total
+    with mpmath.workdps(2 * _DIGITS):
+        n, factor = 0, -mpmath.log(x / 2) - mpmath.euler
+        while abs(term) > mpmath.eps:
+            total, n = total + factor * term, n + 1
+            term, factor = term * x**2 / (4 * n**2), factor + mpmath.mpf(1) / n
+        return total
 
 
 def _solved(rows: list[tuple[Any, Any]]) -> Any:
