@@ -10,7 +10,7 @@ from fracfem._accuracy import report, review
 from fracfem._accuracy.tolerance import adapt, settings_for
 from fracfem._data.datum import FieldData, make_datum
 from fracfem._data.quantities import Quantity
-from fracfem._driver import meshing, request
+from fracfem._driver import meshing, request, stretched
 from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import Options
 from fracfem._driver.run import Run, run_with, solution_of
@@ -70,6 +70,7 @@ class Model:
         self._reviewer = review.Reviewer()
         with solving(comm):
             space = Space(meshing.make_grid(problem, comm, h, degree, grading), degree)
+            settings = stretched.suited(settings, problem.domain, space.grid)
             system = System(space, problem._equation, settings.effort)
             self._problem, self._evolution = problem, Evolution(system, problem._equation, settings)
 

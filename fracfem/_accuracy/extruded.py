@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from fracfem._accuracy import thin_layers
+from fracfem._accuracy import foci, thin_layers
 from fracfem._accuracy.directions import upright_shares
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
@@ -54,14 +54,15 @@ class ExtrudedMesh:
     refinable = True
 
     def __init__(
-        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int
+        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int, times: Array
     ) -> None:
-        self._problem, self._comm = problem, comm
+        self._problem, self._comm, self._tolerance, self._times = problem, comm, tolerance, times
         self._domain = cast(Extruded, problem.domain)
         self._order = max(degree, _LEAST_ORDER)
         self._exponents = meshing.corner_exponents(problem, self._domain.section)
         #: whether one degree more removes a quarter of the error at all the corners
-        self.mild = len(problem._equation.diffusivity) == 1 and self._exponents.min() > _MILD
+        uniform = not (self._domain.section.regions or problem.point_sources)
+        self.mild = uniform and self._exponents.min(initial=np.inf) > _MILD
         self._layers = np.full(len(problem._equation.conditions), np.inf)  # their widths, by side
         self._replace(on_root(comm, lambda: self._first(tolerance)), np.inf, np.inf)
 
@@ -157,7 +158,5 @@ class ExtrudedMesh:
         check_size(prisms.PER_PRISM * len(triangles) * len(slabs), "tetrahedron", 1)
         cells = prisms.extrude(section, z)
         slab, triangle, _ = np.indices((len(slabs), len(triangles), prisms.PER_PRISM))
-        # Local refinement that leaves the product goes here: `parents` are the cells of the
-        # product that the final cells came from, as `refine.bisect` gives them.
-        parents = np.arange(len(cells.vertices))
+        cells, parents = foci.at_sources(self._problem, cells, self._tolerance, self._times)
         return _Finished(cells, triangles[triangle.ravel()[parents]], slabs[slab.ravel()[parents]])

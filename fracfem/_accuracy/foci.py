@@ -1,13 +1,51 @@
-"""The shortest length over which a solution varies, as far as it can be told before solving."""
+"""Grading that can be chosen before solving: toward point sources, and toward layers in 1D."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from fracfem._conditions import assign
+from fracfem._driver import meshing, wells
 from fracfem._equation import Equation
 from fracfem._geometry.cells import Cells
+from fracfem._geometry.focus import focused
+from fracfem._problem import Problem
+from fracfem._space.boundary import label_owners
 from fracfem._types import Array
+
+# By dimension: a cell's size over its distance from the point, and the most cells to add, beyond
+# which there would be no room for a useful degree.
+_SLOPE = {1: 0.7, 2: 1.0, 3: 1.5}
+_MOST_CELLS = {1: 1e4, 2: 3e4, 3: 3e3}
+
+
+def at_sources(
+    problem: Problem, mesh: Cells, tolerance: float, times: Array
+) -> tuple[Cells, Array]:
+    """The graded mesh, and its cells' parents.
+
+    Cells of the relative size h leave an L2 error of about h in log r, and of its root in 1 / r.
+    """
+    points, dimension = meshing.singular_points(problem, mesh.dimension), mesh.dimension
+    if not len(points):
+        return mesh, np.arange(len(mesh.vertices))
+    on_axis = mesh.symmetry is not None and not points[:, 0].all()
+    in_solid = dimension == 3 or (on_axis and (dimension, mesh.symmetry) != (1, "cylindrical"))
+    relative = (tolerance / 2) ** (2 if in_solid else 1)
+    smallest = relative * shortest_length(problem._equation, mesh, times)
+    most = len(mesh.vertices) + _MOST_CELLS[dimension]
+    return focused(mesh, points, _SLOPE[dimension], smallest, problem.domain, most)
+
+
+def at_layers(problem: Problem, mesh: Cells, width: float) -> Cells:
+    """In 1D: at the sides that are not sealed, the ends of regions, and the point sources."""
+    conditions, count = problem._equation.conditions, len(mesh.points)
+    driven = np.array([*(c.kind != "flux" or bool(c.data) for c in conditions), False])
+    ends = mesh.vertices[driven[label_owners(mesh, conditions)][mesh.labels]]
+    zones = np.unique(mesh.vertices + count * mesh.zones[:, None].astype(int))
+    between = np.flatnonzero(np.bincount(zones % count) > 1)
+    points = np.r_[mesh.points[np.r_[ends, between]], wells.places(problem._equation, 1)]
+    return focused(mesh, points, _SLOPE[1], width, problem.domain)[0]
 
 
 def shortest_length(equation: Equation, mesh: Cells, times: Array) -> float:

@@ -8,13 +8,12 @@ from typing import cast
 
 import numpy as np
 
+from fracfem._accuracy import foci
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
-from fracfem._accuracy.lengths import shortest_length
 from fracfem._driver import meshing, wells
 from fracfem._geometry import adapt, arcs, layers, reference
 from fracfem._geometry.cells import INTERFACE, Cells, with_interfaces
-from fracfem._geometry.focus import focused
 from fracfem._geometry.interval import Interval, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
@@ -32,8 +31,6 @@ _LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each 
 _RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 _FIRST_INTERVALS = 4
-_SOURCE_SLOPE = {1: 0.7, 2: 1.0, 3: 1.5}  # a cell's size over its distance from a point source
-_MOST_SOURCE_CELLS = {1: 1e4, 2: 3e4, 3: 3e3}  # more would leave no room for a useful degree
 
 
 class AdaptiveMesh:
@@ -58,28 +55,17 @@ class AdaptiveMesh:
         else:
             self._base = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
             self.refinable = True
-        first = on_root(comm, lambda: self._focused(tolerance, degree, times))
+        first = on_root(comm, lambda: self._focused(tolerance, times))
         self._replace(first, np.inf, np.inf)
 
-    def _focused(self, tolerance: float, degree: int, times: Array) -> Cells:
+    def _focused(self, tolerance: float, times: Array) -> Cells:
         """The base mesh, graded toward point sources and, in 1D, wherever a layer can start."""
         mesh, problem = cast(Cells, self._base), self._problem
-        points = meshing.singular_points(problem, mesh.dimension)
-        if mesh.dimension > 1 and not len(points):
-            return mesh
-        length = shortest_length(problem._equation, mesh, times)
-        slope, most = _SOURCE_SLOPE[mesh.dimension], _MOST_SOURCE_CELLS[mesh.dimension]
         if mesh.dimension == 1:
-            mesh = focused(mesh, _layer_starts(problem, mesh), slope, length, self._problem.domain)
-        # Cells of the size h leave an L2 error of about h / degree in log r, and its root in 1 / r.
-        on_axis = mesh.symmetry and len(points) and not points[:, 0].all()
-        like_3d = mesh.dimension == 3 or (
-            on_axis and (mesh.dimension, mesh.symmetry) != (1, "cylindrical")
-        )
-        smallest = length * (tolerance / 2) ** (2 if like_3d else 1)
-        return focused(
-            mesh, points, slope, smallest, self._problem.domain, len(mesh.vertices) + most
-        )
+            mesh = foci.at_layers(
+                problem, mesh, foci.shortest_length(problem._equation, mesh, times)
+            )
+        return foci.at_sources(problem, mesh, tolerance, times)[0]
 
     def anticipate(
         self, assessment: Assessment, marks: Indicators, target: float, most: float
@@ -101,10 +87,7 @@ class AdaptiveMesh:
         def graded() -> Cells:
             assert self._base is not None
             if self._base.dimension == 1:
-                starts = _layer_starts(self._problem, self._base)
-                return focused(
-                    self._base, starts, _SOURCE_SLOPE[1], wanted.min(), self._problem.domain
-                )
+                return foci.at_layers(self._problem, self._base, wanted.min())
             return adapt.graded_at(
                 self._base, places, exponents, assessment.degree, target, most, self._problem.domain
             )
@@ -172,13 +155,3 @@ def _first_mesh(problem: Problem, tolerance: float, degree: int) -> Cells:
     assert isinstance(domain, Outline)
     exponents = meshing.corner_exponents(problem, domain)
     return revolved(adapt.first_outline_mesh(domain, exponents, degree, tolerance), domain.symmetry)
-
-
-def _layer_starts(problem: Problem, mesh: Cells) -> Array:
-    """In 1D: the sides that are not sealed, the ends of regions, and the point sources."""
-    conditions, count = problem._equation.conditions, len(mesh.points)
-    driven = np.array([*(c.kind != "flux" or bool(c.data) for c in conditions), False])
-    ends = mesh.vertices[driven[label_owners(mesh, conditions)][mesh.labels]]
-    zones = np.unique(mesh.vertices + count * mesh.zones[:, None].astype(int))
-    between = np.flatnonzero(np.bincount(zones % count) > 1)
-    return np.r_[mesh.points[np.r_[ends, between]], wells.places(problem._equation, 1)]

@@ -6,6 +6,7 @@ from fracfem._accuracy import scales, tolerance
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.roughness import TOO_ROUGH, roughness
 from fracfem._accuracy.tolerance import ACCEPTABLE
+from fracfem._driver import stretched
 from fracfem._driver.evolution import Evolution
 from fracfem._driver.request import ACCURACY
 from fracfem._driver.run import Run, run_with
@@ -79,6 +80,7 @@ class Reviewer:
             check_size(space.grid.total_count, space.grid.kind, space.degree + gap)
             accuracy = _ACCURACY if gap == 1 else min(old.settings.accuracy, ACCURACY)
             settings = replace(old.settings, solver=Krylov(), nodes=None, accuracy=accuracy)
+            settings = stretched.suited(settings, problem.domain, space.grid)
             system = System(
                 Space(space.grid, space.degree + gap), problem._equation, settings.effort
             )

@@ -20,6 +20,7 @@ from fracfem._errors import InputError
 from fracfem._geometry.extrusion import ENDS, Extruded
 from fracfem._parallel import largest, summed
 from fracfem._space.boundary import label_owners
+from fracfem._space.sampler import make_sampler
 from fracfem._types import Array
 
 _TOO_HIGH = 4  # a cell that is so many widths high gets layers
@@ -43,7 +44,9 @@ def wanted(assessment: Assessment, domain: Extruded, target: float) -> tuple[Arr
     size = np.sqrt(area * domain.height / (2 * perimeter + 4 * domain.height))
 
     layers, edges = np.full((2, len(system.sides)), np.inf)
-    for index in np.flatnonzero((assessment.errors > 2 * target) & (sides.rates > 0)).tolist():
+    for index in np.flatnonzero(
+        (assessment.errors > 2 * target) & (assessment.fine.times > 0)
+    ).tolist():
         errors = assessment.compare(index).unresolved / np.sqrt(assessment.cells.volumes)
         significant = errors[sides.cells] > _SIGNIFICANT * largest(comm, errors)
         widths = np.minimum(sides.widths(index), thickness / np.pi if rims else np.inf)
@@ -61,13 +64,14 @@ def wanted(assessment: Assessment, domain: Extruded, target: float) -> tuple[Arr
 
 def _disagreement(assessment: Assessment, index: int) -> Array:
     """For each Dirichlet side, the mean of |u - initial| on it, over the field's variation."""
-    system, initial = assessment.system, assessment.fine.evolution.equation.initial
+    system = assessment.system
+    initial = make_sampler(system.space, assessment.fine.evolution.equation.initial)
     u = system.space.extended(assessment.fine.result.fields(index))
     sums = np.zeros((len(system.sides), 2))
     for own, side, condition in zip(sums, system.sides, system.conditions):
-        if condition.dirichlet and len(side.cells) and not initial.on_mesh:
+        if condition.dirichlet and len(side.cells):
             with suppress(InputError):  # singular on the side; bisection will have to do
-                gaps = np.abs(u[side.closure].ravel() - initial(side.nodes.x_on_facets))
+                gaps = np.abs(u[side.closure].ravel() - initial(side.nodes, facets=True).ravel())
                 own[:] = gaps.sum(), len(gaps)
     total, count = summed(system.space.comm, sums).T
     return total / (count * assessment.field.variation + _TINY)

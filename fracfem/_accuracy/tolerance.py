@@ -124,7 +124,7 @@ def adapt(
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
     kind = ExtrudedMesh if isinstance(problem.domain, Extruded) else AdaptiveMesh
-    mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP)
+    mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times)
     steps = _Steps(mesh, aim, fixed_degree, strict)
     best: Assessment | None = None
     reference: Run | None = None

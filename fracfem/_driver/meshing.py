@@ -1,7 +1,7 @@
 """Chooses the mesh of a problem from its domain, its conditions and the degree."""
 
 import logging
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -11,9 +11,10 @@ from fracfem import _checks, _limits
 from fracfem._driver import wells
 from fracfem._equation import constant_tensor
 from fracfem._errors import InputError
-from fracfem._geometry import arcs, corners, generate
+from fracfem._geometry import arcs, corners, generate, prisms
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.domains import Shape
+from fracfem._geometry.extrusion import Extruded
 from fracfem._geometry.focus import focused
 from fracfem._geometry.interval import Interval, cell_count, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
@@ -52,11 +53,11 @@ def make_degree(degree: Any) -> int:
 
 
 def corner_exponents(problem: Problem, outline: Outline) -> Array:
-    equation, sides = problem._equation, outline.sides
-    owners = zip(sides, side_owners(outline, equation))
+    equation, shape = problem._equation, cast(Shape, problem.domain)
+    owners = zip(shape.sides, side_owners(shape, equation))
     fixed = {side for side, i in owners if i >= 0 and equation.conditions[i].essential}
     tensors = [constant_tensor(tensor) for tensor in equation.diffusivity.values()]
-    matrix = next((t for t in tensors if t is not None and len(t) == 2), None)
+    matrix = next((t[:2, :2] for t in tensors if t is not None and len(t) > 1), None)
     return corners.exponents(outline, fixed, matrix)
 
 
@@ -81,13 +82,14 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
         return revolved(mesh, domain.symmetry)
     assert isinstance(domain, Shape)
-    h = domain.width / 20 if h is None else _checks.number("h", h, above=0)
-    mesh = _straight_mesh(problem, domain, h, degree, gamma)
+    default = h is None
+    h = domain.width / 20 if default else _checks.number("h", h, above=0)
+    mesh = _of_shape(problem, domain, h, degree, gamma, default)
     if gamma != 1:
         slope = min(1, _SOURCE_SLOPE * h / domain.width)
         smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
         foci = singular_points(problem, mesh.dimension)
-        mesh = focused(mesh, foci, slope, smallest, domain)
+        mesh = focused(mesh, foci, slope, smallest, domain)[0]
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
     return revolved(arcs.curve(mesh, domain, degree), domain.symmetry)
 
@@ -100,12 +102,16 @@ def singular_points(problem: Problem, dimension: int) -> Array:
     return wells.singular(sources, getattr(domain, "symmetry", None))
 
 
-def _straight_mesh(
-    problem: Problem, domain: Shape, h: float, degree: int, gamma: float | None
+def _of_shape(
+    problem: Problem, domain: Shape, h: float, degree: int, gamma: float | None, default: bool
 ) -> Cells:
-    if isinstance(domain, Outline):
-        graded = corners.graded_corners(domain, corner_exponents(problem, domain), degree, gamma)
-        return generate.outline_mesh(domain, h, graded, degree)
+    """A plane mesh is still straight, so that it can be refined further."""
+    plane = domain.section if isinstance(domain, Extruded) else domain
+    if isinstance(plane, Outline):
+        graded = corners.graded_corners(plane, corner_exponents(problem, plane), degree, gamma)
+        if isinstance(domain, Extruded):
+            return prisms.extruded_mesh(domain, h, graded, degree, default)
+        return generate.outline_mesh(plane, h, graded, degree)
     if gamma not in (None, 1):
         raise InputError("grading: this shape has no corner to grade; remove it, or give tolerance")
     if isinstance(domain, Box):

@@ -15,6 +15,7 @@ from fracfem._driver.factors import Factors
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._geometry import arcs
+from fracfem._geometry.extrusion import Extruded
 from fracfem._problem import Problem
 from fracfem._solution import Solution
 from fracfem._space.space import Space
@@ -76,7 +77,10 @@ def observer(
     problem: Problem, system: System, probes: ProbePoints
 ) -> tuple[Array, outputs.Functionals]:
     points = request.make_probes(probes, system.space.grid.dimension)
-    inside = arcs.inside(problem.domain, points)
+    domain = problem.domain
+    inside = arcs.inside(domain.section if isinstance(domain, Extruded) else domain, points)
+    if inside is not None and isinstance(domain, Extruded):
+        inside &= domain.spans(points)
     return points, outputs.totals_and_probes(system, points, inside)
 
 

@@ -39,6 +39,10 @@ class Extruded:
         return (*self.section.sides, *ENDS)
 
     @property
+    def region_names(self) -> tuple[str, ...]:
+        return self.section.region_names
+
+    @property
     def width(self) -> float:
         return max(self.section.width, self.height)
 

@@ -16,13 +16,15 @@ def focused(
     smallest: float,
     domain: object,
     most: float = np.inf,
-) -> Cells:
+) -> tuple[Cells, Array]:
     """Bisect until no cell is longer than `smallest` and `slope` times its distance from a point.
 
     New vertices go onto the `domain`'s arcs. The grading ends early at about `most` cells.
+    Also give each new cell's parent.
     """
+    parents = np.arange(len(mesh.vertices))
     if not len(points):
-        return mesh
+        return mesh, parents
     from scipy.spatial import KDTree  # slow to import
 
     tree = KDTree(points)
@@ -33,5 +35,6 @@ def focused(
         marked = lengths > np.maximum(slope * tree.query(centres)[0], floor)
         if not marked.any():
             break
-        mesh = coats.bisect(mesh, np.flatnonzero(marked), domain)[0]
-    return mesh
+        mesh, origins = coats.bisect(mesh, np.flatnonzero(marked), domain)
+        parents = parents[origins]
+    return mesh, parents

@@ -10,10 +10,11 @@ from scipy.sparse import csr_array
 
 from fracfem._equation import check_coefficient
 from fracfem._parallel import together
-from fracfem._space import forms
+from fracfem._space import cell_matrices, forms
 from fracfem._space.boundary import RobinSide
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.jit import compiled
+from fracfem._space.points import Points
 from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
 from fracfem._types import Array
 
@@ -28,7 +29,7 @@ class Assembler:
         self._space = space
         self._u, self._v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
         # The shifted problem at m = i gives M and S in one pass, as its two parts.
-        self._A = A = dolfinx.fem.assemble_matrix(self._form(_shifted, diffusivity, zones))
+        self._A = A = self._in_cells(None, _shifted, diffusivity, zones)
         A.scatter_reverse()
         self.ghosts, end = np.array(A.index_map(1).ghosts), A.indptr[space.size]
         kind = np.int32 if end <= np.iinfo(np.int32).max else np.int64
@@ -43,7 +44,7 @@ class Assembler:
     ) -> csr_array:
         """The matrix of one of `forms`, over the marked zones."""
         self._A.set_value(0)
-        dolfinx.fem.assemble_matrix(self._A, self._form(form, coefficient, zones))
+        self._in_cells(self._A, form, coefficient, zones)
         return self._finished()
 
     def robin(self, transfer: RobinSide) -> csr_array:
@@ -58,11 +59,24 @@ class Assembler:
             dolfinx.fem.assemble_matrix(self._A, form)
         return self._finished()
 
-    def _form(self, form: Callable[..., ufl.Form], coefficient: Coefficient, zones: Array) -> Any:
+    def _in_cells(
+        self, A: Any, form: Callable[..., ufl.Form], coefficient: Coefficient, zones: Array
+    ) -> Any:
+        """Add the form to A, or to a new matrix."""
         space = self._space
         degree = space.quadrature_degree + (DATA_DEGREE if coefficient.constant is None else 0)
-        values = coefficient.for_ufl(degree, zones)
-        return _compile(space, form(self._u, self._v, values, space.dx(degree)))
+        values = coefficient.for_ufl(degree, zones)  # which also checks it, and finds its range
+        if not cell_matrices.pays(space):
+            kernel = _compile(space, form(self._u, self._v, values, space.dx(degree)))
+            return dolfinx.fem.assemble_matrix(*([kernel] if A is None else [A, kernel]))
+
+        def masked(points: Points) -> Array:
+            return coefficient(points) * zones[space.grid.zones[points.cells], None, None, None]
+
+        A = cell_matrices.empty_matrix(space) if A is None else A
+        if form is _shifted:
+            return cell_matrices.add(A, space, degree, 1j, K=masked)
+        return cell_matrices.add(A, space, degree, 1, c=masked)
 
     def _rows(self, values: Array) -> csr_array:
         size, entries = self._space.size, values[: len(self._pattern[0])].copy()
