@@ -212,7 +212,7 @@ def test_check_gives_estimates_that_are_saved(folder):
     assert_estimates_hold(slab, solution)
     solution.save(folder, frames=0)
     assert ff.load(folder).as_dict() == solution.as_dict()
-    assert set(solution.as_dict()["estimates"]) == {"total", "probes", "flux"}
+    assert set(solution.as_dict()["estimates"]) == {"total", "probes", "flux", "region_totals"}
 
 
 @pytest.mark.parametrize(("example", "gamma"), [(paper.example1, 1), (paper.example2, 3)])

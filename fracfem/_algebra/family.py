@@ -20,6 +20,7 @@ from fracfem._types import Array
 _EPSILON = np.finfo(float).eps
 _HARMLESS = 1e-9  # a relative error in the lowest eigenvalue that plain products may cause
 _SAFE_DIAGONAL = 4 * _EPSILON  # added to the stiffness, so that rounding leaves no zero pivot
+_NEGLIGIBLE = 1e-200  # of the lowest eigenvalue; dividing by a smaller operator could overflow
 _MOST_PIECES = 200  # each takes a vector of the basis; further ones are counted as one
 
 
@@ -136,7 +137,7 @@ class OperatorFamily:
 
     def floors(self, theta: Array) -> Array:
         """For each operator, about the |theta_i| below which the stiffness matrices outweigh it."""
-        counted = ~self.annihilates & (self.capacities > 0)
+        counted = ~self.annihilates & (self.capacities > _NEGLIGIBLE * self.lowest_at(theta))
         floors = np.zeros(len(theta))
         return np.divide(self.lowest_at(theta), self.capacities, out=floors, where=counted)
 
