@@ -35,7 +35,7 @@ PUBLIC = {
     "tolerance_met warnings estimates region_totals quantities mesh function error as_dict save "
     "plot animate plot_history",
     "Fit": "parameters standard_errors intervals correlations rms residuals converged warnings "
-    "solution columns as_dict plot",
+    "solution columns aic as_dict plot",
     "box": "min max",
     "rectangle": f"min max {PLANE}",
     "disc": f"radius center {PLANE}",
@@ -46,7 +46,7 @@ PUBLIC = {
     "mesh_file": "path facets symmetry",
     "tagged_mesh": "mesh facet_tags cell_tags sides regions symmetry",
     "solve": "problem times probes exact tolerance check quantities options",
-    "fit": "problem data vary bounds columns probes tolerance options",
+    "fit": "problem data vary bounds columns probes tolerance quantities options",
     "read_problem": "path",
     "load": "folder comm",
 }

@@ -216,7 +216,8 @@ def fit(
     data: Annotated[
         Path,
         typer.Argument(
-            metavar="DATA.csv", help="CSV or .xlsx, with t and total, probe1, flux:NAME, ..."
+            metavar="DATA.csv",
+            help="CSV or .xlsx, with t and total, probe1, flux:NAME, total:REGION or a quantity.",
         ),
     ],
     vary: Annotated[

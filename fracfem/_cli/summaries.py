@@ -27,6 +27,7 @@ def solution_tables(solution: Solution) -> list[Table | str]:
         parts.append(table)
     if (estimates := solution.estimates) is not None:
         errors = {"total": estimates["total"], "probes": estimates["probes"]}
+        errors |= {f"total:{name}": own for name, own in estimates.get("region_totals", {}).items()}
         errors |= {f"flux:{name}": own for name, own in estimates["flux"].items()}
         largest = [f"{printable(name)} {own.max():.1e}" for name, own in errors.items() if own.size]
         parts.append("The largest estimated errors: " + ", ".join(largest))
@@ -56,7 +57,8 @@ def column_lines(result: Fit) -> list[str]:
 def fit_table(result: Fit) -> Table:
     names = list(result.parameters)
     headings = ["parameter", "value", "standard error", "95% interval", "correlations"]
-    table = Table(*headings, caption=f"root mean square residual: {result.rms:.3g}")
+    caption = f"root mean square residual: {result.rms:.3g}; AIC: {result.aic:.2f}"
+    table = Table(*headings, caption=caption)
     for name, row in zip(names, result.correlations):
         table.add_row(
             name,

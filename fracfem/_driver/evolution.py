@@ -1,13 +1,17 @@
 """Inverts the transformed problem in time: chooses the nodes, and sums the solutions at them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from fracfem._driver import advice, background, contents, fluxes, initial
+from fracfem._driver.amplitudes import ScalableLoads
+from fracfem._driver.changes import Change, Varied
 from fracfem._driver.factors import Factors
-from fracfem._driver.loads import Kind, Load, followed, make_loads
+from fracfem._driver.loads import Kind, Load, followed
+from fracfem._driver.operators import Part
 from fracfem._driver.outputs import Functionals
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
@@ -66,7 +70,10 @@ class _Prepared:
 
 
 class Evolution:
-    """One discretised problem, to be solved for any times and `Factors`."""
+    """One discretised problem, to be solved for any times and `Factors`.
+
+    The loads of the `varied` data can be given amplitudes.
+    """
 
     def __init__(
         self,
@@ -74,16 +81,37 @@ class Evolution:
         equation: Equation,
         settings: Settings,
         solver: NodeSolver | None = None,
+        varied: Varied | None = None,
     ) -> None:
         self.system, self.equation, self.settings = system, equation, settings
-        self.solver = solver or make_node_solver(system.family, settings.solver)
+        self._solver = solver
         self.start = background.survey(system, equation.initial)
+        self._varied = varied
         self._prepared: _Prepared | None = None
         self._background = np.nan  # until the first solve
 
+    @cached_property
+    def solver(self) -> NodeSolver:
+        return self._solver or make_node_solver(self.system.family, self.settings.solver)
+
+    def factors_for(
+        self, equation: Equation, change: Change, scales: Mapping[Part, float], times: Array
+    ) -> Factors | None:
+        """Those that give the `equation`, which is this one after the `change`.
+
+        `scales` are those of the system's operators. None if it needs other loads.
+        """
+        given = Factors.of(equation, scales)
+        self._take_out(self._background_for(np.unique(times[times > 0]), given))
+        if (found := self._scalable.amplitudes(change, scales)) is None:
+            return None
+        return replace(given, amplitudes=found[0], initial=found[1])
+
     def _background_for(self, times: Array, given: Factors) -> float:
-        if self._prepared and np.array_equal(self._prepared.inversion.times, times):
+        if self._varied is not None and not np.isnan(self._background):
             return self._background  # so that a fit keeps its loads
+        if self._prepared and np.array_equal(self._prepared.inversion.times, times):
+            return self._background
         return background.choose(self.system, self.equation, self.start, self._shift(times, given))
 
     def _shift(self, times: Array, given: Factors) -> float:
@@ -93,7 +121,9 @@ class Evolution:
         """Make the loads of u - level."""
         if level == self._background:
             return
-        loads = make_loads(self.system, self.equation, self.settings.effort, level)
+        effort, varied = self.settings.effort, self._varied or Varied()
+        self._scalable = ScalableLoads(self.system, self.equation, effort, level, varied)
+        loads = self._scalable.loads
         self._background, self._loads, self._prepared = level, loads, None
         self._projected: Array | None = None
         if self.settings.projection == "ritz" and self._initial_load() is not None:
@@ -140,15 +170,12 @@ class Evolution:
             result = self._at_positive_times(later, observe, given, reuse, rough)
         if len(later) < len(distinct):
             result = self._with_start(result, observe, given)
-        if self._background:
-            ones, levels = (
-                np.ones((1, system.space.size)),
-                np.full((len(distinct), 1), self._background),
-            )
+        if level := given.initial * self._background:
+            ones, levels = np.ones((1, system.space.size)), np.full((len(distinct), 1), level)
             layers = (*result.fields.layers, Layer(slice(None), ones, levels))
-            result.fields, result.background = Fields(system.space, layers), self._background
-            result.offsets = self._background * observe(ones)[0]
-        result.initial_totals = self._initial_totals()
+            result.fields, result.background = Fields(system.space, layers), level
+            result.offsets = level * observe(ones)[0]
+        result.initial_totals = given.initial * self._initial_totals()
         result.data_error = max([result.data_error, *(x.quadrature_error for x in self._loads)])
         result.warnings += advice.about_quadrature(self._loads, self.settings) + system.warnings
         return result.select(rows)
@@ -159,17 +186,19 @@ class Evolution:
 
     def _with_start(self, result: Result, observe: Functionals, given: Factors) -> Result:
         """The result with a first row for t = 0."""
-        system, start = self.system, self._u0h()
+        system, start = self.system, given.initial * self._u0h()
         layers = [
             replace(layer, coefficients=np.pad(layer.coefficients, [(1, 0), (0, 0)]))
             for layer in result.fields.layers
         ]
         layers.append(Layer(slice(None), start[None], np.eye(len(result.changes) + 1, 1)))
-        flux = fluxes.at_start(system, start, given.constants(system), self._loads)
+        loads = [_amplified(load, given.amplitude(load)) for load in self._loads]
+        flux = fluxes.at_start(system, start, given.constants(system), loads)
+        flux *= given.transfers(system)
         return replace(
             result,
             fields=Fields(system.space, tuple(layers)),
-            changes=np.r_[self._observed_at_start(observe), result.changes],
+            changes=np.r_[given.initial * self._observed_at_start(observe), result.changes],
             flux=np.r_[flux[None], result.flux],
         )
 
@@ -188,12 +217,13 @@ class Evolution:
         known, system, settings = self._prepared, self.system, self.settings
         # Contours of few nodes are fitted to the memory, so they cannot be kept.
         keeps = self.solver.cheap_nodes and settings.nodes is None
+        with together(system.space.comm):  # a kept contour may meet a new memory
+            for memory in given.memories.values():
+                check_analytic(memory, times[0], times[-1])
         if known and keeps and np.array_equal(known.inversion.times, times):
             return known
         loads = [followed(system, load, times, settings.accuracy) for load in self._loads]
         with together(system.space.comm):
-            for memory in given.memories.values():
-                check_analytic(memory, times[0], times[-1])
             inversion = Inversion(
                 times,
                 [load.history for load in loads],
@@ -204,7 +234,11 @@ class Evolution:
                 cheap_nodes=self.solver.cheap_nodes,
             )
         transformed = TransformedProblem(system, loads, self.solver, self._shift(times, given))
-        self._prepared = _Prepared(loads, inversion, inversion.importance(), transformed)
+        importance = inversion.importance()
+        if self._varied and len(loads) > 1:  # any load may come to outweigh the others
+            owners = np.repeat(np.arange(len(loads)), [len(load.vectors) for load in loads])
+            importance = np.concatenate([importance * (owners == i) for i in range(len(loads))])
+        self._prepared = _Prepared(loads, inversion, importance, transformed)
         return self._prepared
 
     def _at_positive_times(
@@ -224,14 +258,18 @@ class Evolution:
         accuracy = max(self.settings.accuracy, enough, rough or 0)
 
         at_nodes = partial(transformed.solve, inversion.nodes, given, prepared.importance)
+        amplitudes = np.repeat(
+            [given.amplitude(load) for load in loads],
+            [len(load.vectors) for load in loads],
+        )
         x, flux = at_nodes(accuracy, reuse)
-        coordinates, terms = inversion.sum(x.coordinates)
+        coordinates, terms = inversion.sum(x.coordinates * amplitudes[:, None])
         share = np.linalg.norm(coordinates, axis=1).max() / (terms.max() or 1)
         if 0 < share < 1 / _CANCELLATION and self.solver.cheap_nodes and not rough:
             accuracy = max(_ROUNDING, accuracy * _USUAL_CANCELLATION * share)
             x, flux = at_nodes(accuracy, reuse)
-            coordinates, terms = inversion.sum(x.coordinates)
-        flux, amounts = self._boundary_sums(prepared, flux)
+            coordinates, terms = inversion.sum(x.coordinates * amplitudes[:, None])
+        flux, amounts = self._boundary_sums(prepared, flux, given, amplitudes)
 
         lifts = Layer(slice(None), transformed.lifts, amounts[:, transformed.lifted])
         changes = coordinates @ observe.on_basis(x.basis)
@@ -256,16 +294,25 @@ class Evolution:
             warnings=warnings,
         )
 
-    def _boundary_sums(self, prepared: _Prepared, flux: Array) -> tuple[Array, Array]:
+    def _boundary_sums(
+        self, prepared: _Prepared, flux: Array, given: Factors, amplitudes: Array
+    ) -> tuple[Array, Array]:
         """The fluxes at the times, from those at the nodes, and each vector's factor in time."""
         inversion, loads = prepared.inversion, prepared.loads
         # A factor is the response of the identity.
         identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
-        sums = inversion.sum(np.concatenate([flux, identity], axis=2))[0]
+        sums = inversion.sum(np.concatenate([flux * amplitudes[:, None], identity], axis=2))[0]
         flux, amounts = np.split(sums, [flux.shape[2]], axis=1)
         by_load = np.split(amounts, np.cumsum([len(load.vectors) for load in loads])[:-1], axis=1)
         exact = [
             fluxes.exact_amounts(self.system, load, inversion.times, own)
             for load, own in zip(loads, by_load)
         ]
-        return flux + np.hstack(exact) @ prepared.transformed.flux_of_data, amounts
+        of_data = (np.hstack(exact) * amplitudes) @ prepared.transformed.flux_of_data(given)
+        return flux + of_data, amounts * amplitudes
+
+
+def _amplified(load: Load, amplitude: float) -> Load:
+    sample = load.sample
+    scaled = None if sample is None else lambda t: amplitude * sample(t)
+    return replace(load, vectors=amplitude * load.vectors, sample=scaled)

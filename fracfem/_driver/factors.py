@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fracfem._driver.loads import Kind
-from fracfem._driver.operators import MASS, STIFFNESS, Part
+from fracfem._data.datum import Datum
+from fracfem._driver.loads import Kind, Load
+from fracfem._driver.operators import MASS, ROBIN, STIFFNESS, Part
 from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._parallel import together
@@ -19,6 +20,8 @@ class Factors:
     memories: Mapping[str, Memory]
     riemann_liouville: bool
     scales: Mapping[Part, float] = field(default_factory=dict)  # of whole operators
+    amplitudes: Mapping[Datum, float] = field(default_factory=dict)  # of whole loads; see below
+    initial: float = 1.0  # the amplitude of the initial data, and so of the background
 
     @staticmethod
     def of(equation: Equation, scales: Mapping[Part, float] | None = None) -> "Factors":
@@ -30,6 +33,20 @@ class Factors:
 
     def constants(self, system: System) -> Array:
         return np.array([part.factor * self.scales.get(part, 1.0) for part in system.parts])
+
+    def amplitude(self, load: Load) -> float:
+        """A load is known by its term's factor in space."""
+        return self.amplitudes.get(load.term.space, 1.0)
+
+    def transfers(self, system: System) -> Array:
+        """[side]: the scale of its transfer, which its load holds too; 1 if it has none."""
+        scales = {
+            name: self.scales.get(part, 1.0)
+            for part in system.parts
+            if part.term == ROBIN
+            for name in part.entries
+        }
+        return np.array([scales.get(condition.name, 1.0) for condition in system.conditions])
 
     def theta(self, system: System, z: Array) -> Array:
         """[node, operator]: each mass matrix goes with its m(z), and the parts of S with 1."""

@@ -66,10 +66,15 @@ class TransformedProblem:
         own = np.repeat(
             [[load.side == i for i in range(len(system.sides))] for load in loads], counts, 0
         )
-        self.flux_of_data = np.where(own, self._flux_of_loads, 0)
+        self._own = own
+        self._flux_of_data = np.where(own, self._flux_of_loads, 0)
         self._flux_of_loads[own] = 0
         self._flux_of_contents = self._fluxes.of_contents(self._masses, contents)
         self._flux_of_lifts = self._fluxes.of_solution(self.lifts)
+
+    def flux_of_data(self, given: Factors) -> Array:
+        """[vector, side]: what a side's own data add to its flux, for a factor of 1 in time."""
+        return self._flux_of_data * given.transfers(self._system)
 
     def solve(
         self, z: Array, given: Factors, importance: Array, accuracy: float, reuse: Reuse
@@ -81,6 +86,8 @@ class TransformedProblem:
         phi = np.ones((len(z), len(lifted)), complex)
         for vector, kind in zip(self._plain, self._kinds):
             phi[:, vector] = given.phi(kind, z, m)
+        # A Robin load holds its transfer. If it is lifted, the Robin operator's theta scales it.
+        phi *= np.where(self._own, given.transfers(system), 1).prod(axis=1)
         of_contents = given.phi(Kind.INITIAL, z[:, None], theta[:, self._masses])
         of_parts = np.c_[phi[:, self._plain], of_contents, np.repeat(theta, lifted.sum(), axis=1)]
         b = RightHandSides(self._parts, self._owners, of_parts, len(lifted), self._operators)

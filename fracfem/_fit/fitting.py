@@ -7,18 +7,23 @@ from typing import Unpack, cast
 
 import numpy as np
 
-from fracfem import _checks
 from fracfem._accuracy import report, review
 from fracfem._accuracy.roughness import roughness
 from fracfem._accuracy.tolerance import Adapted, adapt, settings_for
 from fracfem._data.datum import FieldData
-from fracfem._driver import meshing
-from fracfem._driver.evolution import Evolution
+from fracfem._driver import meshing, request
 from fracfem._driver.request import ACCURACY, Options, Settings
-from fracfem._driver.run import solution_of
+from fracfem._driver.run import Run, solution_of
+from fracfem._driver.system import System
 from fracfem._errors import AccuracyWarning, InputError
-from fracfem._fit.forward import Forward, output_names
-from fracfem._fit.measurements import MeasuredData, Measurements, read_measurements
+from fracfem._fit.forward import Forward
+from fracfem._fit.measurements import (
+    MeasuredData,
+    Measurements,
+    mentions_regions,
+    read_measurements,
+)
+from fracfem._fit.outputs import Outputs, output_names, parameters_in, region_names
 from fracfem._fit.report import fit_of, moved_by_mesh
 from fracfem._fit.result import Fit
 from fracfem._fit.search import Optimum, Search
@@ -27,6 +32,7 @@ from fracfem._guard import solving
 from fracfem._model import Model, checked_tolerance, may_refine
 from fracfem._parallel import Comm, from_root
 from fracfem._problem import Problem
+from fracfem._solution import Solution
 from fracfem._types import ProbePoints, Times
 
 _FIRST_TOLERANCE = 1e-2  # of the mesh on which the optimum is found roughly
@@ -51,6 +57,7 @@ def fit(
     columns: Mapping[str, str | None] | None = None,
     probes: ProbePoints = (),
     tolerance: float | None = None,
+    quantities: Mapping[str, str] | None = None,
     **options: Unpack[FitOptions],
 ) -> Fit:
     """Fit parameters to measurements by least squares.
@@ -58,15 +65,17 @@ def fit(
     Args:
         problem: Gives the starting values.
         data: A CSV or .xlsx file, a mapping, a data frame or a structured array, with `t` and any
-            of `total`, `probe1`, ..., `flux:NAME`, and optionally `weight` or `sigma:COLUMN`.
-            NaN and masked values are missing. Columns of one name are replicates.
-        vary: Any of `alpha`, `diffusivity`, `reaction`, `tempering`, the terms' `weight1`,
-            `alpha1`, ..., and the names in `parameters`.
+            of `total`, `probe1`, ..., `flux:NAME`, `total:REGION` and the `quantities`, and
+            optionally `weight` or `sigma:COLUMN`. NaN and masked values are missing. Columns of
+            one name are replicates.
+        vary: Any of `alpha`, `diffusivity`, `capacity`, `reaction`, `tempering`, the terms'
+            `weight1`, `alpha1`, ..., and the names in `parameters`.
         bounds: The lowest and highest value, by name.
         columns: What the data's own names stand for, as in {"Well A": "probe1", "Day": "t"}.
             None ignores a column.
         probes: The points of the columns `probe1`, `probe2`, ...
         tolerance: As for `solve`.
+        quantities: As for `solve`. They may use parameters that are varied.
         **options: Those of `Model`. `times` and `exact` are not used.
 
     Returns:
@@ -82,14 +91,18 @@ def fit(
     options.pop("times", None)
     options.pop("exact", None)
     comm = meshing.communicator(problem, options.get("comm"))
-    unknowns = choose_unknowns(problem, vary, bounds)
-    count = len(_checks.listed(probes)) if _checks.is_list(probes) else 0
-    sides = [condition.name for condition in problem._equation.conditions]
-    outputs = output_names(count, sides)
-    measured = from_root(comm, lambda: read_measurements(data, outputs, columns))
+    request.checked_quantities(problem, quantities, probes)
+    unknowns = choose_unknowns(problem, vary, bounds, parameters_in(quantities, problem, probes))
+    regions = []
+    if from_root(comm, lambda: mentions_regions(data, columns)):
+        with solving(comm):
+            regions = region_names(problem, comm)
+    names = output_names(problem, probes, regions, quantities)
+    measured = from_root(comm, lambda: read_measurements(data, names, columns))
     if np.count_nonzero(measured.weights) < len(unknowns):
         raise InputError("data: has fewer measurements than there are parameters; vary fewer")
-    task = _Task(problem, unknowns, measured, probes, comm)
+    outputs = Outputs(measured.times, measured.names, probes, quantities)
+    task = _Task(problem, unknowns, measured, outputs, comm)
     with solving(comm):
         if tolerance is None:
             result = task.on_fixed_mesh(cast(Options, options))
@@ -105,7 +118,7 @@ class _Task:
     problem: Problem
     unknowns: list[Unknown]
     data: Measurements
-    probes: ProbePoints
+    outputs: Outputs
     comm: Comm
 
     @property
@@ -113,60 +126,73 @@ class _Task:
         return {unknown.name: unknown.start for unknown in self.unknowns}
 
     def _at(self, values: Mapping[str, float]) -> Problem:
-        return changed(self.problem, values, scaled=False)[0]
+        return changed(self.problem, values)
 
-    def _search(self, evolution: Evolution, start: dict[str, float]) -> Optimum:
-        """With an evolution of the problem at the values `start`."""
-        forward = Forward(self._at(start), evolution, start, self.data, self.probes)
-        return Search(forward, self.unknowns, self.data).run(start)
+    def _search(
+        self, system: System, settings: Settings, start: dict[str, float], unknowns: list[Unknown]
+    ) -> Search:
+        """With the system of the problem at the values `start`."""
+        forward = Forward(self.problem, start, system, settings, self.outputs)
+        return Search(forward, unknowns, self.data)
+
+    def _solution(self, best: Optimum) -> Solution:
+        problem, outputs = self._at(best.values), self.outputs
+        quantities = request.checked_quantities(problem, outputs.quantities, outputs.probes)
+        return solution_of(problem, best.run, quantities=quantities)
+
+    def _moved(self, best: Optimum, finer: Run) -> list[str]:
+        return moved_by_mesh(best, self.data, self.outputs.predicted(self._at(best.values), finer))
 
     def on_fixed_mesh(self, options: Options) -> Fit:
         """On the user's mesh, or on the default one unless that turns out too coarse."""
         model = Model(self.problem, **options)
-        best = self._search(model._evolution, self._start)
+        system, settings = model._evolution.system, model._evolution.settings
+        best = self._search(system, settings, self._start, self.unknowns).run(self._start)
         problem, moved = self._at(best.values), []
         verdict = model._review(problem, best.run)
         if _mesh_may_matter(best):
-            moved = moved_by_mesh(best, self.data, model._reviewer.finer(problem, best.run, 1))
+            moved = self._moved(best, model._reviewer.finer(problem, best.run, 1))
         if may_refine(model, options) and (verdict.too_coarse or moved):
-            return self._refined(best, model._evolution.settings, options.get("degree"))
-        solution = report.with_verdict(solution_of(problem, best.run), verdict)
+            return self._refined(best, settings, options.get("degree"))
+        solution = report.with_verdict(self._solution(best), verdict)
         return fit_of(best, self.data, solution, moved)
 
     def _refined(self, best: Optimum, settings: Settings, degree: int | None) -> Fit:
         for tolerance in _TOLERANCES:
-            best, adapted = self._adapted(best.values, tolerance, settings, degree, False)
-            moved = moved_by_mesh(best, self.data, adapted.assessment.fine)
+            best, adapted = self._adapted(best, tolerance, settings, degree, False)
+            moved = self._moved(best, adapted.assessment.fine)
             if not moved or adapted.shortfall:
                 break
-        solution = report.with_refinement(solution_of(self._at(best.values), best.run), adapted)
+        solution = report.with_refinement(self._solution(best), adapted)
         return fit_of(best, self.data, solution, moved)
 
     def to_tolerance(self, tolerance: float, settings: Settings) -> Fit:
         """The right mesh depends on the answer: fit roughly, adapt to that fit, and fit again."""
         rough = max(tolerance, _FIRST_TOLERANCE)
-        first = adapt(self.problem, self.data.times, self.probes, rough, settings, self.comm)
-        best = self._search_on(first, self._start)
-        best, adapted = self._adapted(best.values, tolerance, settings, None, True)
-        solution = solution_of(self._at(best.values), best.run)
-        moved = moved_by_mesh(best, self.data, adapted.assessment.fine)
+        times, probes = self.data.times, self.outputs.probes
+        first = adapt(self.problem, times, probes, rough, settings, self.comm)
+        best = self._search_on(first, self._start, self.unknowns).run(self._start, final=False)
+        best, adapted = self._adapted(best, tolerance, settings, None, True)
+        solution = self._solution(best)
+        moved = self._moved(best, adapted.assessment.fine)
         return fit_of(best, self.data, report.with_tolerance(solution, adapted, tolerance), moved)
 
     def _adapted(
         self,
-        values: dict[str, float],
+        best: Optimum,
         tolerance: float,
         settings: Settings,
         degree: int | None,
         strict: bool,
     ) -> tuple[Optimum, Adapted]:
         """The optimum on a mesh that is adapted to it, and the assessment of its solution."""
-        times, probes = self.data.times, self.probes
+        times, probes = self.data.times, self.outputs.probes
         for _ in range(_MOST_MESHES):
-            problem = self._at(values)
-            adapted = adapt(problem, times, probes, tolerance, settings, self.comm, degree, strict)
-            best = self._search_on(adapted, values)
             values, problem = best.values, self._at(best.values)
+            adapted = adapt(problem, times, probes, tolerance, settings, self.comm, degree, strict)
+            unknowns = best.unknowns if best.is_clear else self.unknowns  # with their units
+            best = self._search_on(adapted, values, unknowns).run(values, near=best.is_clear)
+            problem = self._at(best.values)
             assessment = review.Reviewer().assess(problem, best.run, tolerance, strict)
             met = assessment.errors.max() <= tolerance
             if met or adapted.shortfall:
@@ -174,11 +200,13 @@ class _Task:
         shortfall = None if met else adapted.shortfall or "the optimum kept moving with the mesh"
         return best, Adapted(assessment, shortfall)
 
-    def _search_on(self, adapted: Adapted, start: dict[str, float]) -> Optimum:
+    def _search_on(
+        self, adapted: Adapted, start: dict[str, float], unknowns: list[Unknown]
+    ) -> Search:
         """The finite differences need the solves' full accuracy."""
-        old, equation = adapted.run.evolution, self._at(start)._equation
+        old = adapted.run.evolution
         settings = replace(old.settings, accuracy=min(old.settings.accuracy, ACCURACY))
-        return self._search(Evolution(old.system, equation, settings), start)
+        return self._search(old.system, settings, start, unknowns)
 
 
 def _mesh_may_matter(best: Optimum) -> bool:

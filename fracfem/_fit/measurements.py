@@ -1,6 +1,7 @@
 """Measurements, from a file or from arrays, checked against what the problem can give."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +56,16 @@ def read_measurements(
         return _measurements(assign_roles(columns, outputs, mapping), outputs)
     except InputError as error:
         raise InputError(f"{Path(data).name}: {error}") from None
+
+
+def mentions_regions(data: MeasuredData, mapping: Mapping[str, str | None] | None) -> bool:
+    """Whether some column may be a region's total."""
+    columns = (
+        read_sheet(Path(data)).columns if isinstance(data, str | os.PathLike) else columns_of(data)
+    )
+    roles = _checks.mapping("columns", {} if mapping is None else mapping).values()
+    names = [*(column.name for column in columns or ()), *map(str, roles)]
+    return any(re.search(r"(?i)total\s*:", name) for name in names)
 
 
 def _by_role(roles: Roles) -> dict[str, list[Column]]:

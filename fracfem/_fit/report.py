@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fracfem._driver.run import Run
-from fracfem._fit.forward import predicted
+from fracfem._fit.likelihood import aic
 from fracfem._fit.measurements import Measurements
 from fracfem._fit.result import Fit, statistics
 from fracfem._fit.search import Optimum
 from fracfem._solution import Solution
+from fracfem._types import Array
 
 _AT_BOUND = 1e-5  # in the coordinates
 _TIED = 0.9999  # a correlation at which fixing one parameter would shrink the other's error 70-fold
@@ -16,12 +16,12 @@ _TIED = 0.9999  # a correlation at which fixing one parameter would shrink the o
 _NOTICEABLE = 1e-4
 
 
-def moved_by_mesh(best: Optimum, data: Measurements, finer: Run) -> list[str]:
-    """Warnings for the parameters that a finer solution would move by over their standard error.
+def moved_by_mesh(best: Optimum, data: Measurements, finer: Array) -> list[str]:
+    """Warnings for the parameters that `finer` predictions would move by over their standard error.
 
     The move is one Gauss-Newton step on the difference of the predictions.
     """
-    change = (predicted(finer, data) - predicted(best.run, data)) * best.weights
+    change = (finer - best.predicted) * best.weights
     moves = np.abs(np.linalg.lstsq(best.jacobian, change[data.weights > 0])[0])
     errors = statistics(best.jacobian, best.residuals)[0]
     return [
@@ -47,6 +47,11 @@ def fit_of(best: Optimum, data: Measurements, solution: Solution, about_mesh: li
                 f"{u.name} has no effect on the predictions near {values[u.name]:.6g}; start it "
                 "elsewhere, or leave it out"
             )
+        elif u.name in best.at_edge:
+            messages.append(
+                f"{u.name} ended at {values[u.name]:.6g}, beyond which the model is not valid, so "
+                "its standard error is only a guide; give it bounds, or try another start"
+            )
         elif error < 1 and min(x - low, high - x) < _AT_BOUND:
             messages.append(
                 f"{u.name} ended at its bound {u.low if x - low < high - x else u.high:.6g}, so "
@@ -62,7 +67,7 @@ def fit_of(best: Optimum, data: Measurements, solution: Solution, about_mesh: li
         messages.append(
             f"the data hardly tell {a} from {b}: their correlation is {correlations[i, j]:.5f}"
         )
-    fitted = predicted(best.run, data)
+    fitted = best.predicted
     return Fit(
         parameters=values,
         standard_errors=spreads,
@@ -74,5 +79,6 @@ def fit_of(best: Optimum, data: Measurements, solution: Solution, about_mesh: li
         warnings=(*messages, *about_mesh, *solution.warnings),
         solution=solution,
         columns=data.columns,
+        aic=aic(data, fitted, len(values)),
         _fitted=dict(zip(data.names, fitted.T)),
     )

@@ -1,5 +1,6 @@
 """What a fit gives back, and its statistics."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
@@ -42,6 +43,8 @@ class Fit:
         solution: The solution with the fitted values.
         columns: For each column of the data, its "name", its "unit" and what it was "used_as",
             which is None if it was ignored.
+        aic: Akaike's information criterion. Of two fits to the same data, the one with the lower
+            value is the better; a difference under 2 means little.
 
     Example:
         >>> inflow = {"default": ff.Neumann("q")}
@@ -61,6 +64,7 @@ class Fit:
     warnings: tuple[str, ...]
     solution: Solution
     columns: tuple[ColumnUse, ...] = ()
+    aic: float = math.nan
     _fitted: Mapping[str, RealArray]
 
     def _summary(self) -> tuple[str, dict[str, list[str]], list[str]]:
@@ -71,6 +75,7 @@ class Fit:
             "95% interval": ["{:.5g} to {:.5g}".format(*ends) for ends in self.intervals.values()],
         }
         title = f"Fit to {', '.join(self.residuals)}, with an rms residual of {self.rms:.3g}"
+        title += f" and an AIC of {self.aic:.2f}"
         notes = [f"warning: {message}" for message in self.warnings]
         if ignored := [column["name"] for column in self.columns if column["used_as"] is None]:
             notes.insert(0, "columns ignored: " + ", ".join(ignored))
@@ -96,7 +101,7 @@ class Fit:
             [1.0, 2.0, 3.0]
         """
         names = list(self.parameters)
-        keys = ("parameters", "standard_errors", "intervals", "rms", "residuals")
+        keys = ("parameters", "standard_errors", "intervals", "rms", "aic", "residuals")
         return {key: plain(getattr(self, key)) for key in keys} | {
             "correlations": plain(
                 {a: dict(zip(names, row)) for a, row in zip(names, self.correlations)}

@@ -1,6 +1,7 @@
 """Bounded least squares on the forward model, on one mesh."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from fracfem._driver.run import Run
 from fracfem._errors import InputError, SolverError
-from fracfem._fit.forward import Forward, predicted
+from fracfem._fit.forward import Forward
 from fracfem._fit.measurements import Measurements
+from fracfem._fit.result import statistics
 from fracfem._fit.unknowns import Unknown
 from fracfem._types import Array
 
@@ -19,7 +21,7 @@ _INVALID = 1e50  # the residual where the model is not valid, so that the optimi
 _SCAN_DECADES, _DEAR_SCAN_DECADES = 4, 2  # on either side; fewer if each trial is a new solve
 _AS_GOOD = 1.2  # of scanned values that are this close to the best, the nearest is taken
 _DIFFERENCE_STEP = 1e-4  # balances the solves' noise, 1e-9 / step, against step^2
-_ROUGH_PRECISION, _PRECISION = 1e-2, 1e-9  # of the coordinates
+_ROUGH_PRECISION, _INTERIM_PRECISION, _PRECISION = 1e-2, 1e-3, 1e-9  # of the coordinates
 _FLAT = 1e-14  # a gradient that is rounding; data without noise have small ones too
 _EVALUATIONS = 60  # for each parameter, in one search
 _MOST_SEARCHES = 8
@@ -34,6 +36,13 @@ _LEAST_SPREAD = 1e-9  # of the data's size; constant data have this spread
 _TRIAL_STEP, _WEAK, _STRONG = 0.1, 1e-4, 0.3
 _UNIT_DECADES = -60, 40  # in which a unit is sought; they span SI units
 _MOST_RESCALINGS = 3
+# Columns are weighted by their residuals again while that lowers the AIC by more than the first.
+_WORTH_REWEIGHTING, _MOST_REWEIGHTINGS, _LINEAR_REWEIGHTINGS = 0.1, 5, 30
+_SAME_SLOPE = 1e-3  # a Jacobian whose columns change by a smaller share has been right
+# In the coordinates: a local space steers so far from where it was grown, and is trusted so far.
+_LOCAL_REACH, _ROUGH_REACH = np.log(30), 0.5
+_MOST_APPROACHES, _MOST_HALVINGS = 10, 3
+_MOST_FENCES, _BISECTIONS = 8, 10  # the latter find an edge to 1e-3 of a difference step
 
 
 @dataclass(frozen=True)
@@ -46,17 +55,28 @@ class Optimum:
     residuals: Array
     weights: Array
     run: Run
+    predicted: Array
     converged: bool
+    at_edge: tuple[str, ...]  # the unknowns that the model's validity holds back
 
     @property
     def values(self) -> dict[str, float]:
         return {u.name: u.value(c) for u, c in zip(self.unknowns, self.coordinates)}
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the data determine it well enough for a search on another mesh to start here."""
+        errors = statistics(self.jacobian, self.residuals)[0]
+        return self.converged and not self.at_edge and bool(np.all(errors < 1))
 
 
 class Search:
     def __init__(self, forward: Forward, unknowns: list[Unknown], data: Measurements) -> None:
         self._forward, self._unknowns, self._data = forward, unknowns, data
         self._used, self._weights = data.weights > 0, data.weights
+        # For the unknowns whose latest difference step left the valid region, where it ended.
+        self._blocked: dict[int, float] = {}
+        self._precision = _PRECISION
         # A background says nothing of the parameters, so the data count by their spread.
         values = np.where(self._used, data.values, 0)
         means = values.sum(axis=0) / np.maximum(self._used.sum(axis=0), 1)
@@ -82,21 +102,33 @@ class Search:
     def _values(self, coordinates: Array) -> dict[str, float]:
         return {u.name: u.value(c) for u, c in zip(self._unknowns, coordinates)}
 
-    def _weighted(self, run: Run) -> Array:
-        misfit = (predicted(run, self._data) - self._data.values) * self._weights
-        if not np.isfinite(misfit[self._used]).all():
-            raise InputError("data: a flux is measured at t = 0, where it is infinite; remove it")
+    def _weighted(self, predicted: Array) -> Array:
+        with np.errstate(all="ignore"):
+            misfit = (predicted - self._data.values) * self._weights
+        if len(wrong := np.argwhere(self._used & ~np.isfinite(misfit))):
+            t, name = self._data.times[wrong[0, 0]], self._data.names[wrong[0, 1]]
+            if t == 0 and name.startswith("flux:"):
+                raise InputError(
+                    "data: a flux is measured at t = 0, where it is infinite; remove it"
+                )
+            raise InputError(
+                f"data: the model's {name} is not a finite number at t = {t:.6g}; remove that "
+                "measurement, or start from other values"
+            )
         return misfit[self._used]
 
-    def _residuals_at(self, values: dict[str, float]) -> Array:
+    def _residuals_at(self, values: dict[str, float], frozen: bool = True) -> Array:
         try:
-            residuals = self._weighted(self._forward.solve(values, frozen=True))
+            residuals = self._weighted(self._forward.predict(values, frozen))
         except (InputError, SolverError):  # such as a negative coefficient, or an overflow
             return np.full(np.count_nonzero(self._used), _INVALID)
         return np.clip(residuals, -_INVALID, _INVALID)
 
-    def _residuals(self, coordinates: Array) -> Array:
-        return self._residuals_at(self._values(coordinates))
+    def _residuals(self, coordinates: Array, frozen: bool = True) -> Array:
+        return self._residuals_at(self._values(coordinates), frozen)
+
+    def _is_valid(self, coordinates: Array) -> bool:
+        return not np.all(self._residuals(coordinates) == _INVALID)
 
     def _find_units(self, coordinates: Array) -> Array | None:
         """Give the linear unknowns units that suit the problem here. None if they have them."""
@@ -114,7 +146,7 @@ class Search:
         """A start of 0 gives no scale, and another may be far off. So bisect in log(unit)."""
         value, misfit = values[unknown.name], max(np.linalg.norm(here), np.sqrt(len(here)))
         room = max(unknown.high - value, unknown.low - value, key=abs)
-        (low, high), decade = _UNIT_DECADES, np.log10(unknown.unit)
+        (low, high), decade, stride = _UNIT_DECADES, np.log10(unknown.unit), 1
         while high - low > 1 / 2:
             step = np.copysign(min(_TRIAL_STEP * 10**decade, abs(room)), room)
             effect = np.linalg.norm(
@@ -126,7 +158,8 @@ class Search:
             if effect / misfit <= _WEAK and step == room:
                 break
             low, high = (decade, high) if effect / misfit <= _WEAK else (low, decade)
-            decade = (low + high) / 2
+            stride *= 2  # an absurd trial can spoil the reduced space, so they move out by degrees
+            decade = np.clip((low + high) / 2, decade - stride, decade + stride)
         return None  # it has no effect here
 
     def _off_zero(self, coordinates: Array) -> Array:
@@ -152,61 +185,158 @@ class Search:
                 coordinates = trials[np.argmax(costs <= _AS_GOOD * costs.min())]
         return coordinates
 
-    def _jacobian(self, coordinates: Array) -> Array:
+    def _jacobian(self, coordinates: Array, frozen: bool = True) -> Array:
         """Central differences whose steps, unlike SciPy's, do not shrink near a coordinate of 0."""
-        columns = []
-        for step in np.diag(_DIFFERENCE_STEP * np.maximum(1, np.abs(coordinates))):
+        columns, self._blocked = [], {}
+        for index, step in enumerate(np.diag(_DIFFERENCE_STEP * np.maximum(1, abs(coordinates)))):
             points = [np.clip(coordinates + s, *self._bounds) for s in (step, -step)]
-            ends = [self._residuals(point) for point in points]
+            ends = [self._residuals(point, frozen) for point in points]
             for i in (0, 1):
                 if np.all(ends[i] == _INVALID):  # one-sided at the edge of the valid region
-                    points[i], ends[i] = coordinates, self._residuals(coordinates)
+                    self._blocked[index] = points[i][index]
+                    points[i], ends[i] = coordinates, self._residuals(coordinates, frozen)
             columns.append((ends[0] - ends[1]) / ((points[0] - points[1]).sum() or 1))
         return np.transpose(columns)
 
-    def _least_squares(self, coordinates: Array, precision: float) -> OptimizeResult:
+    def _within(self, bounds: Array, coordinates: Array, precision: float) -> OptimizeResult:
         return least_squares(
-            self._residuals, np.clip(coordinates, *self._bounds), self._jacobian, self._bounds,
+            self._residuals, np.clip(coordinates, *bounds), self._jacobian, bounds,
             xtol=precision, ftol=precision / 10, gtol=_FLAT,
             max_nfev=_EVALUATIONS * len(coordinates),
         )  # fmt: skip
 
+    def _least_squares(
+        self, coordinates: Array, precision: float, reach: float = np.inf
+    ) -> OptimizeResult:
+        """Steps that leave the valid region only get shorter, so a search can stick at its edge.
+
+        It goes on with the edge as a bound, along which it can slide, and then without it.
+        No logarithm moves by more than `reach`.
+        """
+        reaches = np.array([reach if u.logarithmic else np.inf for u in self._unknowns])
+        bounds = np.clip(self._bounds, coordinates - reaches, coordinates + reaches)
+        found = self._within(bounds, coordinates, precision)
+        for _ in range(_MOST_FENCES):
+            if not self._blocked:
+                break
+            along = self._within(self._fenced(bounds.copy(), found.x), found.x, precision)
+            found, before = self._within(bounds, along.x, precision), found.cost
+            if found.cost > (1 - _UNCHANGED) * before:
+                break
+        return found
+
+    def _fenced(self, bounds: Array, coordinates: Array) -> Array:
+        """The bounds, moved in to the edges that the latest Jacobian has met."""
+        for index, outside in self._blocked.items():
+            point, inside = coordinates.copy(), coordinates[index]
+            upper = int(outside > inside)
+            for _ in range(_BISECTIONS):
+                point[index] = middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if self._is_valid(point) else (inside, middle)
+            if inside != bounds[1 - upper, index]:
+                bounds[upper, index] = inside
+        return bounds
+
+    def _grow_roughly(self, coordinates: Array) -> float:
+        """Make the reduced space good enough to steer by at these coordinates. Give the misfit."""
+        predicted = self._forward.solve(self._values(coordinates), rough=True)[1]
+        return float(np.linalg.norm(self._weighted(predicted)))
+
+    def _checked(self, start: Array, misfit: float, end: Array) -> tuple[Array, float]:
+        """A local space can mislead, so a move that raises the true misfit is shortened."""
+        for _ in range(_MOST_HALVINGS):
+            with suppress(InputError, SolverError):
+                if (found := self._grow_roughly(end)) <= _AS_GOOD * misfit:
+                    return end, found
+            end = (start + end) / 2
+        return start, self._grow_roughly(start)
+
     def _approach(self, coordinates: Array) -> Array:
         """Get near the optimum without making the reduced space accurate on the way."""
-        self._weighted(self._forward.solve(self._values(coordinates), rough=True))
-        coordinates = self._scan(self._off_zero(coordinates))
-        if self._forward.reusable:
-            self._forward.solve(self._values(coordinates), rough=True)
-        if (rescaled := self._find_units(coordinates)) is not None:
-            coordinates = rescaled
-        if self._forward.reusable:
-            coordinates = self._least_squares(coordinates, _ROUGH_PRECISION).x
-            self._forward.solve(self._values(coordinates))
+        forward = self._forward
+        self._grow_roughly(coordinates)
+        coordinates = self._off_zero(coordinates)
+        misfit = float(np.linalg.norm(self._residuals(coordinates)))
+        scanned = self._scan(coordinates)
+        if forward.is_local:
+            scanned, misfit = self._checked(coordinates, misfit, scanned)
+        elif forward.grows:
+            self._grow_roughly(scanned)
+        coordinates = scanned if (rescaled := self._find_units(scanned)) is None else rescaled
+        for _ in range(_MOST_APPROACHES if forward.grows else 0):
+            before, reach = coordinates, _LOCAL_REACH if forward.is_local else np.inf
+            coordinates = self._least_squares(before, _ROUGH_PRECISION, reach).x
+            if not forward.is_local or np.abs(coordinates - before).max() < _ROUGH_REACH:
+                break
+            coordinates, misfit = self._checked(before, misfit, coordinates)
         return coordinates
 
     def _optimise(self, coordinates: Array) -> Optimum:
         """Optimise in the reduced space, until enlarging it at the optimum changes nothing."""
         for _ in range(_MOST_SEARCHES):
-            found = self._least_squares(coordinates, _PRECISION)
-            coordinates, run = found.x, self._forward.solve(self._values(found.x))
-            misfit = np.linalg.norm(found.fun)
+            found = self._least_squares(coordinates, self._precision)
+            coordinates, jacobian = found.x, found.jac
+            run, predicted = self._forward.solve(self._values(coordinates))
+            misfit, noise = np.linalg.norm(found.fun), _NOISE * np.sqrt(len(found.fun))
             _log.info("fitting: misfit %.3e", misfit)
-            change = np.linalg.norm(self._weighted(run) - found.fun)
-            if settled := change <= max(_UNCHANGED * misfit, _NOISE * np.sqrt(len(found.fun))):
+            change = np.linalg.norm(self._weighted(predicted) - found.fun)
+            settled = change <= max(_UNCHANGED * misfit, noise)
+            if self._forward.is_local:
+                jacobian = self._jacobian(coordinates, not self._forward.lacks_derivatives)
+                changes, sizes = np.linalg.norm([jacobian - found.jac, jacobian], axis=1)
+                settled &= np.all(changes <= _SAME_SLOPE * sizes + noise / _DIFFERENCE_STEP)
+            if settled:
                 break
-        converged = bool(settled and found.success)
-        return Optimum(self._unknowns, found.x, found.jac, found.fun, self._weights, run, converged)
+        at_edge = tuple(self._unknowns[index].name for index in self._blocked)
+        return Optimum(
+            self._unknowns, coordinates, jacobian, found.fun, self._weights, run, predicted,
+            bool(settled and found.success), at_edge,
+        )  # fmt: skip
 
-    def run(self, start: dict[str, float]) -> Optimum:
+    def _reweighted(self, best: Optimum) -> Optimum:
+        """Weight each column by its own noise. Repeated, this maximises the likelihood.
+
+        Most of the repeats are made on the linearised model, where they need no solve.
+        """
+        for repeat in range(_MOST_REWEIGHTINGS):
+            residuals = best.residuals / best.weights[self._used]
+            if self._weigh_by(residuals) < _WORTH_REWEIGHTING and repeat:
+                break
+            free = np.abs(self._bounds - best.coordinates).min(axis=0) > _DIFFERENCE_STEP
+            free[list(self._blocked)] = False
+            slopes = best.jacobian[:, free] / best.weights[self._used, None]
+            for _ in range(_LINEAR_REWEIGHTINGS):
+                weights = self._weights[self._used]
+                step = np.linalg.lstsq(slopes * weights[:, None], residuals * weights, _NOISE)[0]
+                self._weigh_by(residuals - slopes @ step)
+            best = self._optimise(best.coordinates)
+        return best
+
+    def _weigh_by(self, residuals: Array) -> float:
+        """Take these unweighted residuals as the noise. Give how much that lowers the AIC."""
+        noise, before = np.zeros(self._used.shape), self._weights[self._used]
+        noise[self._used] = np.abs(residuals) + _LEAST_NOISE * self._spread[self._used]
+        self._rescale(noise, each=True)
+        variances = (before / self._weights[self._used]) ** 2
+        return float(np.log(variances.mean() / variances).sum())
+
+    def run(self, start: dict[str, float], near: bool = False, final: bool = True) -> Optimum:
+        """A start is `near` if it is the optimum on another mesh, and determined there.
+
+        An optimum that is not `final` serves only to choose a mesh.
+        """
         coordinates = np.array([u.coordinate(start[u.name]) for u in self._unknowns])
-        best = self._optimise(self._approach(coordinates))
+        self._precision = _PRECISION if final else _INTERIM_PRECISION
+        if not near:
+            coordinates = self._approach(coordinates)
+        if near or self._forward.grows:
+            self._forward.solve(self._values(coordinates))
+        best = self._optimise(coordinates)
         for _ in range(_MOST_RESCALINGS):
             if (rescaled := self._find_units(best.coordinates)) is None:
                 break
             best = self._optimise(rescaled)
         counts = self._used.sum(axis=0)
         if not self._data.scaled and len(counts) > 1 and counts.min() >= _SPARE_ROWS + len(start):
-            noise = np.abs(predicted(best.run, self._data) - self._data.values)
-            self._rescale(np.where(self._used, noise + _LEAST_NOISE * self._spread, 0), each=True)
-            best = self._optimise(best.coordinates)
-        return best
+            best = self._reweighted(best)
+        return replace(best, run=self._forward.unscaled(best.values, best.run)) if final else best

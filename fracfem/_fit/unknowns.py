@@ -1,17 +1,17 @@
 """The parameters that a fit varies, and the coordinates in which it varies them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from fracfem import _checks
 from fracfem._errors import InputError
+from fracfem._fit.ranges import natural_range
 from fracfem._problem import Problem
 
-_ORDERS = (1e-3, 1.0)  # the default bounds of alpha; below, m(z) is 1 at all times in reach
 _REACH = 1e12  # a positive quantity stays within this factor of its start, or nothing would respond
 _FAR = 1e12  # units; a bound beyond this is as good as none
 
@@ -47,7 +47,7 @@ class Unknown:
 
 def _own(problem: Problem) -> dict[str, Any]:
     """The numbers of the equation that can be varied, as the problem gives them."""
-    own = {"diffusivity": problem.diffusivity, "reaction": problem.reaction}
+    own = {key: getattr(problem, key) for key in ("diffusivity", "capacity", "reaction")}
     if problem.alpha is not None:
         own |= {"alpha": problem.alpha, "tempering": problem.tempering}
     for i, term in enumerate(problem.terms or (), 1):
@@ -55,7 +55,9 @@ def _own(problem: Problem) -> dict[str, Any]:
     return own
 
 
-def choose_unknowns(problem: Problem, vary: Any, bounds: Mapping[str, Any] | None) -> list[Unknown]:
+def choose_unknowns(
+    problem: Problem, vary: Any, bounds: Mapping[str, Any] | None, in_quantities: Collection[str]
+) -> list[Unknown]:
     own = _own(problem)
     starts = own | dict(problem.parameters)
     names = [part for part in vary.split(",") if part.strip()] if isinstance(vary, str) else vary
@@ -63,10 +65,9 @@ def choose_unknowns(problem: Problem, vary: Any, bounds: Mapping[str, Any] | Non
         raise InputError("vary: name one or more parameters, such as alpha,diffusivity")
     names = list(dict.fromkeys(_checks.choice("vary", name, starts, "parameter") for name in names))
     bounds = _checks.table("bounds", bounds or {}, names)
-    unknowns = []
+    unknowns, used = [], {name for _, name in problem._equation.uses}.union(in_quantities)
     for name in names:
-        keys = {key for key, used in problem._equation.uses if used == name}
-        if name in problem.parameters and not keys:
+        if name in problem.parameters and name not in used:
             raise InputError(
                 f"vary: no expression uses the parameter {name}; use it or leave it out"
             )
@@ -75,8 +76,7 @@ def choose_unknowns(problem: Problem, vary: Any, bounds: Mapping[str, Any] | Non
                 f"vary: {name} is not a single number here; write it with a name from "
                 "[parameters], and vary that"
             )
-        keys = keys or {name.rstrip("0123456789")}
-        low, high, logarithmic = _natural_range(problem, name, keys, start)
+        low, high, logarithmic = natural_range(problem, name, start)
         if name in bounds:
             given = _checks.numbers(f"bounds.{name}", np.clip(bounds[name], -1e299, 1e299), [2])
             low, high = max(low, given[0]), min(high, given[1])
@@ -86,46 +86,12 @@ def choose_unknowns(problem: Problem, vary: Any, bounds: Mapping[str, Any] | Non
     return unknowns
 
 
-def _natural_range(
-    problem: Problem, name: str, keys: set[str], start: float
-) -> tuple[float, float, bool]:
-    if keys & {"alpha", "terms.alpha"} and 0 < start <= 1:
-        return min(_ORDERS[0], start), _ORDERS[1], False
-    kinds = {key.split(".")[0] for key in keys} | {key.split(".")[-1] for key in keys}
-    if (
-        start > 0
-        and "diffusivity" in kinds
-        and (name not in problem.parameters or _is_factor(problem, name))
-    ):
-        return 0, math.inf, True
-    if start >= 0 and kinds & {"weight", "tempering", "reaction", "transfer"}:
-        return 0, math.inf, start > 0
-    return -math.inf, math.inf, False
-
-
-def _is_factor(problem: Problem, name: str) -> bool:
-    """Whether the parameter is a whole diffusivity or a factor of one, and so must be positive."""
-    given = problem.diffusivity
-    entries = given.values() if isinstance(given, Mapping) else [given]
-    texts = [entry for entry in entries if isinstance(entry, str)]
-    return any(
-        name == part.strip()
-        for text in texts
-        for part in text.split("*")[:: max(1, text.count("*"))]
-    )
-
-
-def changed(problem: Problem, values: Mapping[str, float], scaled: bool) -> tuple[Problem, float]:
-    """The problem with these values. If `scaled`, a varied diffusivity is given as a factor."""
+def changed(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """The problem with these values."""
     values = dict(values)
     parameters = {name: values.pop(name, value) for name, value in problem.parameters.items()}
-    scale = (
-        values.pop("diffusivity") / cast(float, problem.diffusivity)
-        if scaled and "diffusivity" in values
-        else 1.0
-    )
     terms = problem.terms and [
         {key: values.pop(f"{key.strip().lower()}{i}", value) for key, value in term.items()}
         for i, term in enumerate(problem.terms, 1)
     ]
-    return replace(problem, parameters=parameters, terms=terms, **values), scale  # type: ignore[arg-type]
+    return replace(problem, parameters=parameters, terms=terms, **values)  # type: ignore[arg-type]
