@@ -18,12 +18,15 @@ ROOT = MPI.COMM_WORLD.rank == 0
 SOLVERS = {"krylov": ff.Krylov(), "each-node": ff.EachNode()}
 
 
-def arguments(description: str | None, levels: Sequence[int]) -> argparse.Namespace:
+def arguments(description: str | None, levels: Sequence[int] = ()) -> argparse.Namespace:
+    """A demo without `levels` lets a tolerance choose its mesh."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--levels", type=int, nargs="+", choices=range(1, 11), default=levels, metavar="L",
-        help="cell sizes h = 2^-L (default: %(default)s)",
-    )  # fmt: skip
+    parser.set_defaults(levels=levels)
+    if levels:
+        parser.add_argument(
+            "--levels", type=int, nargs="+", choices=range(1, 11), metavar="L",
+            help="cell sizes h = 2^-L (default: %(default)s)",
+        )  # fmt: skip
     parser.add_argument(
         "--solver", choices=SOLVERS, default="krylov", help="each-node is the paper's"
     )
@@ -45,6 +48,13 @@ def report(args: argparse.Namespace, rows: list[dict[str, Any]], *tables: Any, *
         print(json.dumps({"rows": rows, **keys}))
     elif ROOT:
         Console().print(*tables)
+
+
+def fit_cells(fit: ff.Fit) -> dict[str, str]:
+    """For a table: each parameter with its standard error, then the rms residual and the AIC."""
+    errors = fit.standard_errors
+    cells = {name: f"{value:.5g}\n± {errors[name]:.2g}" for name, value in fit.parameters.items()}
+    return cells | {"rms": f"{fit.rms:.4g}", "aic": f"{fit.aic:.1f}"}
 
 
 def save(figure: Figure, path: Path) -> None:

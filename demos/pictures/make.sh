@@ -6,7 +6,7 @@ work=$(mktemp -d)
 trap 'rm -r "$work"' EXIT
 unset DISPLAY
 
-for demo in graded_mesh mixed_boundary theory release_fit lshape; do
+for demo in graded_mesh mixed_boundary theory release_fit oude_korendijk slug_test lshape; do
     python "$demo.py" --out "$work"
 done
 cp "$work"/*.png pictures/
