@@ -35,6 +35,8 @@ lowest: setup
 bench: setup
 	$(BIN)/python -m venv .venv/ngsolve
 	.venv/ngsolve/bin/python -m pip install --quiet ngsolve numpy
+	$(BIN)/python -m venv .venv/ttim
+	.venv/ttim/bin/python -m pip install --quiet ttim
 	$(BIN)/python benchmarks/run.py --out "$(OUT)" $(BENCH)
 
 setup: .venv/.ready

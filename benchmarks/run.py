@@ -204,7 +204,13 @@ def features() -> Iterator[str]:
     ).stdout
 
 
-PARTS = {part.__name__: part for part in (contours, stepping, scaling, chart, features, box)}
+def fits() -> Iterator[str]:
+    yield subprocess.run(
+        [sys.executable, HERE / "fits.py"], stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+
+
+PARTS = {part.__name__: part for part in (contours, stepping, scaling, chart, features, fits, box)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
 parser.add_argument("--level", type=int, default=8, help="h = 2^-level; 6 is a quick trial")
