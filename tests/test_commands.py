@@ -142,7 +142,7 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/api.md", "docs/problem-file.md"]
+    "page", ["README.md", "docs/guide.md", "docs/fitting.md", "docs/api.md", "docs/problem-file.md"]
 )
 def test_the_manuals_examples_run(folder, page):
     text = (ROOT / page).read_text()
