@@ -75,6 +75,8 @@ def against_finer(name: str, folder: Path) -> tuple[int, int, list[float]]:
     if name == "aquifer":
         write_msh(refine.quarter(read_mesh(problem.domain)), folder / "fine.msh")
         finer = ff.solve(replace(problem, domain=folder / "fine.msh"), **options)
+    elif "tolerance" in options:
+        finer = ff.solve(problem, **options | {"tolerance": options["tolerance"] / 30})
     else:
         finer = ff.solve(problem, **options | {"degree": options["degree"] + 1})
     outputs = ((s.total, s.probes, np.array(list(s.flux.values()))) for s in (usual, finer))

@@ -1,4 +1,4 @@
-"""Fits a release curve on the notched tablet, and compares with classical diffusion.
+"""Fits a release curve on the scored tablet, and compares with classical diffusion.
 
 The data are SYNTHETIC: fracfem makes them on a finer mesh, and seeded noise is added.
 """
@@ -14,7 +14,7 @@ from rich.table import Table
 import fracfem as ff
 
 args = arguments(__doc__, levels=[3])
-truth, _ = ff.read_problem(Path(__file__).with_name("tablet.toml"))
+truth, _ = ff.read_problem(Path(__file__).with_name("scored.toml"))
 options = {"h": 5e-3 * 2.0 ** -args.levels[-1], "degree": 2, "solver": args.solver}
 
 times = np.geomspace(60, 86400, 30)

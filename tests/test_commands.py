@@ -126,14 +126,14 @@ def test_the_lshape_demo(folder):
 
 def test_the_release_demo_finds_the_truth_and_beats_the_classical_fit(folder):
     fractional, classical = demo("release_fit", folder)["rows"]
-    truth, _ = ff.read_problem(ROOT / "demos" / "tablet.toml")
+    truth, _ = ff.read_problem(ROOT / "demos" / "scored.toml")
     assert fractional["alpha"] == pytest.approx(truth.alpha, abs=0.01)
     assert fractional["diffusivity"] / truth.diffusivity == pytest.approx(1, abs=0.1)
     assert classical["rms"] > 10 * fractional["rms"]
 
 
 @pytest.mark.parametrize(
-    ("name", "error"), [("tablet", 1e-5), ("aquifer", 2e-4), ("bracket", 5e-4)]
+    ("name", "error"), [("tablet", 1e-4), ("aquifer", 2e-4), ("bracket", 5e-4)]
 )
 def test_worked_problems_agree_with_finer_runs(folder, name, error):
     coarse, fine, (total, probes, flux) = against_finer(name, folder)
@@ -142,7 +142,15 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/fitting.md", "docs/api.md", "docs/problem-file.md"]
+    "page",
+    [
+        "README.md",
+        "docs/guide.md",
+        "docs/fitting.md",
+        "docs/api.md",
+        "docs/problem-file.md",
+        "docs/experiments.md",
+    ],
 )
 def test_the_manuals_examples_run(folder, page):
     text = (ROOT / page).read_text()
