@@ -22,6 +22,7 @@ _SCAN_DECADES, _DEAR_SCAN_DECADES = 4, 2  # on either side; fewer if each trial 
 _AS_GOOD = 1.2  # of scanned values that are this close to the best, the nearest is taken
 _DIFFERENCE_STEP = 1e-4  # balances the solves' noise, 1e-9 / step, against step^2
 _ROUGH_PRECISION, _INTERIM_PRECISION, _PRECISION = 1e-2, 1e-3, 1e-9  # of the coordinates
+_SAME_COST = 1e-8  # relative; a step that gains less is about a thousandth of a standard error
 _FLAT = 1e-14  # a gradient that is rounding; data without noise have small ones too
 _EVALUATIONS = 60  # for each parameter, in one search
 _MOST_SEARCHES = 8
@@ -201,7 +202,7 @@ class Search:
     def _within(self, bounds: Array, coordinates: Array, precision: float) -> OptimizeResult:
         return least_squares(
             self._residuals, np.clip(coordinates, *bounds), self._jacobian, bounds,
-            xtol=precision, ftol=precision / 10, gtol=_FLAT,
+            xtol=precision, ftol=max(precision / 10, _SAME_COST), gtol=_FLAT,
             max_nfev=_EVALUATIONS * len(coordinates),
         )  # fmt: skip
 
