@@ -168,3 +168,19 @@ def test_aic_is_that_of_the_greatest_likelihood(sigmas):
     best = optimize.minimize(deviance, [2, 0.3, 0] if sigmas else [2, 0.3, 0, 0])
     assert fit.aic == pytest.approx(best.fun + 2 * len(best.x), abs=0.02)
     assert fit.as_dict()["aic"] == fit.aic and f"AIC of {fit.aic:.2f}" in repr(fit)
+
+
+def test_a_rate_that_starts_at_zero_gets_a_unit_below_saturation():
+    def model(off):
+        memory, sink = "s * (1 + 2e-5 / (s + off))", {"default": ff.Dirichlet(1)}
+        return ff.Problem(
+            ff.interval(0, 1),
+            memory=memory,
+            diffusivity=1e-6,
+            parameters={"off": off},
+            boundary=sink,
+        )
+
+    t, options = np.geomspace(1e3, 1e7, 12), {"h": 0.02, "degree": 3}
+    data = {"t": t, "total": ff.solve(model(2e-6), t, **options).total}
+    assert ff.fit(model(0), data, "off", **options).parameters["off"] == pytest.approx(2e-6, 1e-5)

@@ -33,6 +33,11 @@ class Forward:
     """A memory, or a factor of a whole term, changes only the `Factors` of one `Evolution`.
 
     Other changes in the data make new loads, and other changes in the coefficients new matrices.
+
+    A solve is `frozen` if it uses the reduced space as it stands, and `rough` if it grows the space
+    only far enough to steer by. The space itself is `reusable` if no unknown needs new loads or
+    matrices, `grows` unless it already spans all unknowns, and `is_local` if it is good only near
+    the values that it was grown for.
     """
 
     def __init__(
@@ -180,6 +185,7 @@ class Forward:
         self._known: dict[tuple[float, ...], Array] = {}  # the predictions in it, by the values
 
     def _has_drifted(self, scales: Mapping[Part, float]) -> bool:
+        """Whether the scales have brought a contrast or a Biot number that needs a new system."""
         system = self._evolution.system
         own = [scale for part, scale in scales.items() if part.term in (STIFFNESS, ROBIN) and scale]
         drift = max(own) / min(own)

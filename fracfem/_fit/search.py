@@ -1,4 +1,9 @@
-"""Bounded least squares on the forward model, on one mesh."""
+"""Bounded least squares on the forward model, on one mesh.
+
+`Search.run` has three phases. `_approach` scans the scales, gives each linear unknown a unit, and
+gets near the optimum in a rough reduced space. `_optimise` then searches in that space and enlarges
+it, until that changes nothing. `_reweighted` repeats this with each column weighted by its noise.
+"""
 
 import logging
 from contextlib import suppress
@@ -35,6 +40,7 @@ _LEAST_SPREAD = 1e-9  # of the data's size; constant data have this spread
 # neither weak nor strong.
 # It is then small enough to be linear, and far above the solves' noise.
 _TRIAL_STEP, _WEAK, _STRONG = 0.1, 1e-4, 0.3
+_SATURATED = 0.6  # half a step has half the effect, unless the step is far too long
 _UNIT_DECADES = -60, 40  # in which a unit is sought; they span SI units
 _MOST_RESCALINGS = 3
 # Columns are weighted by their residuals again while that lowers the AIC by more than the first.
@@ -153,6 +159,10 @@ class Search:
             effect = np.linalg.norm(
                 self._residuals_at(values | {unknown.name: value + step}) - here
             )
+            if _WEAK < effect / misfit < _STRONG:
+                half = self._residuals_at(values | {unknown.name: value + step / 2}) - here
+                if np.linalg.norm(half) > _SATURATED * effect:
+                    effect = np.inf
             if _WEAK < effect / misfit < _STRONG:
                 same = decade == np.log10(unknown.unit)
                 return unknown if same else replace(unknown, start=value, unit=10**decade)
