@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 _SLIDER_FRAMES = 200  # about as many positions as a mouse can pick on the slider
 _FRAME_MILLISECONDS = 120  # slow enough to read the time on each frame
+# Cells below this share of the width cannot be seen. They do not set the colours if that would
+# widen their range by more than the second factor.
+_SPECK, _PEAK = 1e-3, 10
 
 
 def _display_answers() -> bool:
@@ -64,6 +67,17 @@ def _require_renderer() -> None:
     raise SetupError(f"drawing without a screen needs the EGL or OSMesa library. {GRAPHICS}")
 
 
+def _colour_range(snapshot: Snapshot, times: Array) -> tuple[float, float]:
+    """Neither the overshoots at t = 0 nor the peak at a point source should set it."""
+    corners = snapshot.mesh.points[snapshot.mesh.vertices]
+    sizes = np.ptp(corners, axis=1).max(axis=1)
+    visible = snapshot.dofs[sizes >= min(sizes.max(), _SPECK * np.ptp(corners, axis=(0, 1)).max())]
+    fields = map(snapshot.field, np.flatnonzero((times > 0) | ~times.any()).tolist())
+    ends = np.array([[(v.min(), v.max()) for v in (u, u[visible])] for u in fields])
+    whole, seen = np.c_[ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)]
+    return tuple(seen if np.ptp(whole) > _PEAK * np.ptp(seen) > 0 else whole)
+
+
 class _Scene:
     """One colour scale for all the frames."""
 
@@ -75,9 +89,6 @@ class _Scene:
         self._grid = grid = snapshot.drawable()
         # OpenGL has single precision, so any units and offsets are taken out.
         grid.points = (grid.points - grid.center) / grid.length
-        ends = np.array([(u.min(), u.max()) for u in map(snapshot.field, range(len(times)))])
-        # The projection of rough initial data overshoots, and should not set the scale.
-        ends = ends[times > 0] if times.any() else ends
         grid["u"] = snapshot.field(0)
         self.plotter = plotter = pyvista.Plotter(
             off_screen=not window, notebook=False, window_size=[900, 720]
@@ -92,8 +103,8 @@ class _Scene:
             "fmt": "%.3g",
         }
         plotter.add_mesh(
-            grid, scalars="u", cmap="viridis", clim=(ends.min(), ends.max()), lighting=not flat,
-            ambient=0.45, diffuse=0.55, show_edges=edges, scalar_bar_args=bar,
+            grid, scalars="u", cmap="viridis", clim=_colour_range(snapshot, times),
+            lighting=not flat, ambient=0.45, diffuse=0.55, show_edges=edges, scalar_bar_args=bar,
         )  # fmt: skip
         if flat:
             plotter.view_xy()
