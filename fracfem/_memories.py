@@ -27,7 +27,10 @@ _DENSITY_WORST_ERROR = 1e-7  # a fit that stops above this would show in the res
 
 # A user's m(z) is tried at once, over eight decades and from the real axis to near the cut,
 # so that most wrong ones fail before any meshing.
-_TRIAL_POINTS = np.outer(np.logspace(-4, 4, 17), np.exp(1j * np.array([0, 1, 2, 2.7]))).ravel()
+# They avoid round numbers, at which a formula such as (s - 1) / log(s) may be 0 / 0.
+_TRIAL_POINTS = np.outer(
+    1.0123 * np.logspace(-4, 4, 17), np.exp(1j * np.array([0, 1, 2, 2.7]))
+).ravel()
 _NOISE = 1e-8  # relative; an expression such as (s + 1)^0.5 - 1 cancels at small s
 
 
@@ -103,10 +106,15 @@ class _Checked:
 
     def __call__(self, z: Array) -> Array:
         m = self.function(z)
+        if not np.isfinite(m).all():
+            raise InputError(
+                f"{self.key}: is not a finite number at s = {z[~np.isfinite(m)][0]:.3g}; write it "
+                "so that it cannot overflow, such as with tanh in place of sinh / cosh"
+            )
         if not memories.is_diffusive(z, m):
             raise InputError(
-                f"{self.key}: is not passive: m(s) must be finite and not 0, with its argument "
-                "between 0 and that of s in the upper half plane, as for s^alpha with "
+                f"{self.key}: is not passive: m(s) must not be 0, and its argument must "
+                "lie between 0 and that of s in the upper half plane, as for s^alpha with "
                 "0 < alpha <= 1; check its signs, and that no rate or capacity in it is negative"
             )
         return m
