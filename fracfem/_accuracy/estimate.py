@@ -41,6 +41,7 @@ class Outputs:
     scales: Array
     infinite: Array
     rounded: Array  # those that rounding keeps from the tolerance
+    vanishing: Array  # those whose scale is its floor
 
 
 class Assessment:
@@ -138,7 +139,7 @@ class Assessment:
         errors = np.where(infinite, np.inf, errors + last_digit + self.unseen * sizes)
         varies = sizes > np.maximum(noise, floors)
         return Outputs(
-            self.run.names, errors, relative, sizes, infinite, above & varies & ~infinite
+            self.run.names, errors, relative, sizes, infinite, above & varies & ~infinite, ~varies
         )
 
     def _output_factors(self, index: int) -> Array:
@@ -163,6 +164,11 @@ class Assessment:
     def errors(self) -> Array:
         """[time]: the largest relative error, in L2 or of an output."""
         return np.maximum(self.l2, self.outputs.relative.max(axis=1))
+
+    def fails_only_where_vanishing(self, tolerance: float) -> bool:
+        """Such outputs are judged against a tiny scale, beside which the solves' error is large."""
+        others = np.where(self.outputs.vanishing, 0, self.outputs.relative)
+        return bool(max(self.l2.max(), others.max()) <= tolerance)
 
     def worst_output(self) -> tuple[str, float, float]:
         """Its name, its time and its relative error."""

@@ -22,7 +22,7 @@ from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
 from fracfem._space.boundary import label_owners
 from fracfem._space.grid import distribute
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints
 
 # The constants are empirical. They steer the cost; each mesh's error is estimated for itself.
 _RATIO = 3  # each thin layer is so many times as thick as the next
@@ -54,9 +54,16 @@ class ExtrudedMesh:
     refinable = True
 
     def __init__(
-        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int, times: Array
+        self,
+        problem: Problem,
+        comm: Comm,
+        tolerance: float,
+        degree: int,
+        gap: int,
+        times: Array,
+        probes: ProbePoints,
     ) -> None:
-        self._problem, self._comm, self._tolerance, self._times = problem, comm, tolerance, times
+        self._problem, self._comm, self._aims = problem, comm, (tolerance, times, probes)
         self._domain = cast(Extruded, problem.domain)
         self._order = max(degree, _LEAST_ORDER)
         self._exponents = meshing.corner_exponents(problem, self._domain.section)
@@ -158,5 +165,5 @@ class ExtrudedMesh:
         check_size(prisms.PER_PRISM * len(triangles) * len(slabs), "tetrahedron", 1)
         cells = prisms.extrude(section, z)
         slab, triangle, _ = np.indices((len(slabs), len(triangles), prisms.PER_PRISM))
-        cells, parents = foci.at_sources(self._problem, cells, self._tolerance, self._times)
+        cells, parents = foci.at_sources(self._problem, cells, *self._aims)
         return _Finished(cells, triangles[triangle.ravel()[parents]], slabs[slab.ravel()[parents]])

@@ -3,24 +3,26 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fracfem._conditions import assign
-from fracfem._driver import meshing, wells
+from fracfem._driver import meshing, request, wells
 from fracfem._equation import Equation
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.focus import focused
 from fracfem._problem import Problem
 from fracfem._space.boundary import label_owners
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints
 
 # By dimension: a cell's size over its distance from the point, and the most cells to add, beyond
 # which there would be no room for a useful degree.
-_SLOPE = {1: 0.7, 2: 1.0, 3: 1.5}
+_SLOPE = {1: 0.7, 2: 0.75, 3: 1.5}
 _MOST_CELLS = {1: 1e4, 2: 3e4, 3: 3e3}
+_INSIDE_PROBE = 0.03  # of its distance from a source: the cells there, which then hardly disturb it
 
 
 def at_sources(
-    problem: Problem, mesh: Cells, tolerance: float, times: Array
+    problem: Problem, mesh: Cells, tolerance: float, times: Array, probes: ProbePoints
 ) -> tuple[Cells, Array]:
     """The graded mesh, and its cells' parents.
 
@@ -33,6 +35,9 @@ def at_sources(
     in_solid = dimension == 3 or (on_axis and (dimension, mesh.symmetry) != (1, "cylindrical"))
     relative = (tolerance / 2) ** (2 if in_solid else 1)
     smallest = relative * shortest_length(problem._equation, mesh, times)
+    if len(at := request.make_probes(probes, dimension)):
+        distances = KDTree(points).query(at[:, :dimension])[0]
+        smallest = min(smallest, _INSIDE_PROBE * distances[distances > 0].min(initial=np.inf))
     most = len(mesh.vertices) + _MOST_CELLS[dimension]
     return focused(mesh, points, _SLOPE[dimension], smallest, problem.domain, most)
 

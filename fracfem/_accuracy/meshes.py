@@ -23,7 +23,7 @@ from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
 from fracfem._space.boundary import label_owners
 from fracfem._space.grid import adopt, distribute
-from fracfem._types import Array
+from fracfem._types import Array, ProbePoints
 
 _LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly
 # Each layer is so many times as thick as the next. At a tight tolerance the highest degree would
@@ -37,7 +37,14 @@ class AdaptiveMesh:
     """Its first mesh suits the `degree`, and its arcs one that is higher by `gap`."""
 
     def __init__(
-        self, problem: Problem, comm: Comm, tolerance: float, degree: int, gap: int, times: Array
+        self,
+        problem: Problem,
+        comm: Comm,
+        tolerance: float,
+        degree: int,
+        gap: int,
+        times: Array,
+        probes: ProbePoints,
     ) -> None:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
@@ -55,17 +62,17 @@ class AdaptiveMesh:
         else:
             self._base = on_root(comm, lambda: _first_mesh(problem, tolerance, degree))
             self.refinable = True
-        first = on_root(comm, lambda: self._focused(tolerance, times))
+        first = on_root(comm, lambda: self._focused(tolerance, times, probes))
         self._replace(first, np.inf, np.inf)
 
-    def _focused(self, tolerance: float, times: Array) -> Cells:
+    def _focused(self, tolerance: float, times: Array, probes: ProbePoints) -> Cells:
         """The base mesh, graded toward point sources and, in 1D, wherever a layer can start."""
         mesh, problem = cast(Cells, self._base), self._problem
         if mesh.dimension == 1:
             mesh = foci.at_layers(
                 problem, mesh, foci.shortest_length(problem._equation, mesh, times)
             )
-        return foci.at_sources(problem, mesh, tolerance, times)[0]
+        return foci.at_sources(problem, mesh, tolerance, times, probes)[0]
 
     def anticipate(
         self, assessment: Assessment, marks: Indicators, target: float, most: float

@@ -17,6 +17,7 @@ from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.extruded import ExtrudedMesh
 from fracfem._accuracy.indicators import indicators
 from fracfem._accuracy.meshes import AdaptiveMesh
+from fracfem._accuracy.scales import FLOOR
 from fracfem._driver import request, stretched
 from fracfem._driver.request import Options, Settings
 from fracfem._driver.run import Run, run_on
@@ -124,12 +125,13 @@ def adapt(
     aim = max(tolerance, _ROUNDING)
     settings = _tightened(settings, aim)
     kind = ExtrudedMesh if isinstance(problem.domain, Extruded) else AdaptiveMesh
-    mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times)
+    mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times, probes)
     steps = _Steps(mesh, aim, fixed_degree, strict)
     best: Assessment | None = None
     reference: Run | None = None
     history: list[float] = []
     missed: list[float] = []
+    tightened = settings.accuracy_given
     while True:
         runs = _solve_twice(problem, mesh, steps, settings, times, probes, reference)
         latest = Assessment(*runs, SAFETY, aim, strict)
@@ -137,8 +139,14 @@ def adapt(
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
         if error <= aim:
             return Adapted(latest, None if error <= tolerance else _shortfall_of_data(latest, aim))
-        if best is None or error < 2 * min(history):  # of two alike, the finer is the safer
+        if best is None or error < 2 * min(
+            history, default=math.inf
+        ):  # of two alike, the finer is the safer
             best = latest
+        if not tightened and latest.fails_only_where_vanishing(aim):  # try the solves first
+            settings = replace(settings, accuracy=max(settings.accuracy * FLOOR, _ROUNDING))
+            tightened, reference, best = True, None, latest
+            continue
         slow = bool(history) and error > _PROGRESS * history[-1]
         if slow:
             settings = replace(settings, accuracy=max(settings.accuracy / _TIGHTENING, _ROUNDING))

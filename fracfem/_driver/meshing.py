@@ -29,7 +29,8 @@ from fracfem._types import Array
 _log = logging.getLogger("fracfem")
 
 # Toward a point source, a cell's size over its distance is this times h over the domain's width,
-# and so 1/2 on the default mesh. The grading reaches at least so far down, in widths.
+# and so 1/2 on the default mesh; in 3D, where cells cost more, twice that. The grading reaches at
+# least so far down, in widths.
 _SOURCE_SLOPE, _SOURCE_DEPTH = 10, 1e-6
 
 
@@ -86,7 +87,7 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
     h = domain.width / 20 if default else _checks.number("h", h, above=0)
     mesh = _of_shape(problem, domain, h, degree, gamma, default)
     if gamma != 1:
-        slope = min(1, _SOURCE_SLOPE * h / domain.width)
+        slope = min(1, _SOURCE_SLOPE * h / domain.width) * (2 if mesh.dimension == 3 else 1)
         smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
         foci = singular_points(problem, mesh.dimension)
         mesh = focused(mesh, foci, slope, smallest, domain)[0]

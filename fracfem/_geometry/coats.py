@@ -28,8 +28,11 @@ def _long_edges(mesh: Cells) -> tuple[Array, Array, Array, Array]:
     return edges, index, lengths, lengths[index[:, 2]] > _NEEDLE * lengths[index[:, 0]]
 
 
-def bisect(mesh: Cells, marked: Array, domain: object) -> tuple[Cells, Array]:
-    """As `refine.bisect`, and snapped. A marked needle is halved both along and across."""
+def bisect(mesh: Cells, marked: Array, domain: object, thinner: bool = True) -> tuple[Cells, Array]:
+    """As `refine.bisect`, and snapped. A marked needle is halved along.
+
+    To get `thinner` it is halved across too, which can run on round the whole coat.
+    """
     if not isinstance(domain, Outline) or not domain.plan:
         mesh, parents = refine.bisect(mesh, marked)
         return arcs.snap(mesh, domain), parents
@@ -37,7 +40,7 @@ def bisect(mesh: Cells, marked: Array, domain: object) -> tuple[Cells, Array]:
     chosen = np.zeros(len(edges), bool)
     chosen[index[marked, 2]] = True
     across = chosen.copy()
-    across[index[marked[needles[marked]], 0]] = True
+    across[index[marked[needles[marked]], 0]] |= thinner
     finer, parents = _split(mesh, across, domain.plan, keep_angles=True)
     if domain.plan.circles and (pinched := circles.pinched(finer, domain.plan).any(axis=1)).any():
         # Next to an arc, those cells must get shorter before they get thinner.

@@ -32,9 +32,12 @@ def focused(
         corners = mesh.points[mesh.vertices]
         centres, lengths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
         floor = np.maximum(smallest, _SMALLEST_EDGE * np.abs(centres).max(axis=1))
-        marked = lengths > np.maximum(slope * tree.query(centres)[0], floor)
+        distances = tree.query(centres)[0]
+        near = distances < 2 * lengths  # a point at a corner can be a whole length from the centre
+        distances[near] = np.minimum(distances[near], 2 * tree.query(corners[near])[0].min(axis=1))
+        marked = lengths > np.maximum(slope * distances, floor)
         if not marked.any():
             break
-        mesh, origins = coats.bisect(mesh, np.flatnonzero(marked), domain)
+        mesh, origins = coats.bisect(mesh, np.flatnonzero(marked), domain, thinner=False)
         parents = parents[origins]
     return mesh, parents
