@@ -332,6 +332,7 @@ def test_a_1d_mesh_file_with_a_symmetry(folder):
         ({"domain": lambda: ff.rectangle([0, 0], [1, 1], symmetry="spherical")}, {}, "an interval"),
         ({"domain": lambda: BALL, "boundary": {"left": {"value": 1}, **ZERO}}, {}, "on the axis"),
         ({"point_sources": [{"at": [2], "rate": 1}]}, {}, r"point_sources: \[2.0\] is outside"),
+        ({"point_sources": [{"at": [0.5, 7, 9], "rate": 1}]}, {}, "is outside"),
         ({"point_sources": [{"at": [0.5, 0], "rate": 1}]}, {}, "1 coordinate"),
         ({"point_sources": [{"at": [0.5], "rate": "x"}]}, {}, "may not depend on x"),
         ({"alpha": 0.5, "point_sources": [{"at": [0.5], "rate": 1}]}, {}, "two forms differ"),
@@ -340,6 +341,7 @@ def test_a_1d_mesh_file_with_a_symmetry(folder):
         ({"alpha": {"coat": 1, "default": 0.5}, "form": "riemann-liouville"}, {}, "u would jump"),
         ({"alpha": None, "memory": "s^1.5"}, {}, "not passive"),
         ({"alpha": None, "memory": "s * (1 + 1e3 / (s - 1e6))"}, {}, "not passive"),
+        ({"alpha": None, "memory": "s + 1 / cosh(s) * sinh(s)"}, {}, "not a finite number at s"),
         ({"alpha": None, "memory": "abs(s)"}, {}, "s is complex"),
         ({"alpha": None, "memory": "s", "parameters": {"s": 1}}, {}, "your own s"),
         ({"boundary": {"default": {"reservoir": -1}}}, {}, "reservoir: must be at least 0"),
@@ -385,3 +387,18 @@ def test_the_mesh_of_an_interval_is_written_and_read_back(folder):
     boundary = {"left": ff.Neumann(3), "right": ff.Neumann(0)}
     again = replace(problem, domain=folder / "m.msh", boundary=boundary)
     assert ff.solve(again, [1], degree=2).total == pytest.approx(3.1)
+
+
+def test_probes_at_the_start_read_data_by_region():
+    problem = ff.Problem(
+        COATED, alpha=1, initial={"coat": 0, "default": "300 + x"}, boundary=SEALED
+    )
+    solution = ff.solve(problem, [0, 10], probes=[[0.99], [1.01]], h=0.2)
+    assert solution.probes[0] == pytest.approx([300.99, 0], abs=1e-12)
+
+
+def test_a_source_on_a_side_with_a_value_flows_straight_out():
+    problem = ff.Problem(COATED, alpha=1, point_sources=[{"at": [1.05], "rate": 2}], boundary=ZERO)
+    solution = ff.solve(problem, [1], tolerance=1e-6)
+    assert solution.total == 0
+    assert solution.flux["default"] == pytest.approx(-2)

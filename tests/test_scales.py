@@ -176,3 +176,10 @@ def test_the_sweep(seed):
     """benchmarks/sweep.py runs over a thousand."""
     grade, warned, details = sweep.judge(sweep.trial(seed))
     assert grade == "fair" or warned == (grade == "wrong"), details
+
+
+@pytest.mark.parametrize("seed", range(11, 19))
+@pytest.mark.one_rank
+def test_the_sweep_of_bodies_in_1d(seed):
+    grade, warned, details = sweep.judge(sweep.body_trial(seed))
+    assert (grade, warned) == ("right", False), details

@@ -62,7 +62,7 @@ def roughness(run: Run) -> tuple[float, float]:
     sources = wells.places(run.evolution.equation, space.grid.dimension)
     at_sources = np.zeros(space.size, bool)
     if len(sources):
-        at_sources = abs(point_rows(space, sources, None, "point_sources")).sum(axis=0) > 0
+        at_sources = abs(point_rows(space, sources, "point_sources")).sum(axis=0) > 0
     energies, signs, missed = [], [], []
     for index, u in enumerate(field / size for field in fields):
         image, of_square = whole.apply(stiffness, np.array([u, u**2]))

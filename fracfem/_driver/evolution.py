@@ -6,13 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from fracfem._data.regional import RegionalDatum
 from fracfem._driver import advice, background, contents, fluxes, initial
 from fracfem._driver.amplitudes import ScalableLoads
 from fracfem._driver.changes import Change, Varied
 from fracfem._driver.factors import Factors
 from fracfem._driver.loads import Kind, Load, followed
 from fracfem._driver.operators import Part
-from fracfem._driver.outputs import Functionals
+from fracfem._driver.outputs import TotalsAndProbes
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._driver.transformed import TransformedProblem
@@ -23,6 +24,7 @@ from fracfem._memories import check_analytic
 from fracfem._nodes.choice import make_node_solver
 from fracfem._nodes.interface import NodeSolver, Reuse
 from fracfem._parallel import summed, together
+from fracfem._space.sampler import make_sampler
 from fracfem._time.inversion import Inversion
 from fracfem._types import Array
 
@@ -40,7 +42,7 @@ class Result:
     """The errors are relative estimates."""
 
     fields: Fields
-    changes: Array  # [time, functional] of u minus the background, as in `totals_and_probes`
+    changes: Array  # [time, functional] of u minus the background, as in `TotalsAndProbes`
     flux: Array  # [time, entry]
     factors: Factors
     background: float = 0.0
@@ -155,7 +157,7 @@ class Evolution:
     def solve(
         self,
         times: Array,
-        observe: Functionals,
+        observe: TotalsAndProbes,
         given: Factors,
         *,
         reuse: Reuse = Reuse.IF_CHEAPER,
@@ -180,11 +182,11 @@ class Evolution:
         result.warnings += advice.about_quadrature(self._loads, self.settings) + system.warnings
         return result.select(rows)
 
-    def _zero(self, count: int, observe: Functionals, given: Factors) -> Result:
+    def _zero(self, count: int, observe: TotalsAndProbes, given: Factors) -> Result:
         changes, flux = (np.zeros((count, len(of))) for of in (observe, self.system.sides))
         return Result(Fields(self.system.space, ()), changes, flux, given)
 
-    def _with_start(self, result: Result, observe: Functionals, given: Factors) -> Result:
+    def _with_start(self, result: Result, observe: TotalsAndProbes, given: Factors) -> Result:
         """The result with a first row for t = 0."""
         system, start = self.system, given.initial * self._u0h()
         layers = [
@@ -202,11 +204,17 @@ class Evolution:
             flux=np.r_[flux[None], result.flux],
         )
 
-    def _observed_at_start(self, observe: Functionals) -> Array:
-        """The regions' totals are those of the data, and a probe on a reservoir has its level."""
+    def _observed_at_start(self, observe: TotalsAndProbes) -> Array:
+        """The regions' totals are those of the data, and a probe on a reservoir has its level.
+
+        A projection overshoots where data by region jump, so the probes read those data too.
+        """
         ties, values = self.system.ties, observe(self._u0h()[None])
         first_region = values.shape[1] - len(self.system.regions)
         values[0, first_region:] = self._initial_totals()[1:]
+        if isinstance(datum := self.equation.initial, RegionalDatum):
+            data = make_sampler(self.system.space, datum)
+            values[0, 1:first_region] = observe.at_probes(data) - self._background
         levels = [c.storage.initial for c in self.equation.conditions if c.storage]
         for level, side in zip(levels, ties.leaders + ties.followers):
             on_side = np.abs(observe(side[None])[0, 1:first_region] - 1) < _ON_SIDE
@@ -244,7 +252,7 @@ class Evolution:
     def _at_positive_times(
         self,
         times: Array,
-        observe: Functionals,
+        observe: TotalsAndProbes,
         given: Factors,
         reuse: Reuse,
         rough: float | None,

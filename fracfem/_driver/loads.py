@@ -123,8 +123,7 @@ def _of_point_sources(system: System, equation: Equation) -> list[Load]:
     """Those with one history share a load, since each load costs its own solves."""
     if not equation.point_sources:
         return []
-    points = wells.places(equation, system.space.grid.dimension)
-    rows = point_rows(system.space, points, None, "point_sources")
+    rows = point_rows(system.space, wells.in_space(equation, system.space.grid), "point_sources")
     loads: dict[object, Load] = {}
     for i, source in enumerate(equation.point_sources):
         for term in source.rate:

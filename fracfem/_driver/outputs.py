@@ -6,11 +6,14 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from fracfem._driver.system import System
-from fracfem._parallel import summed, unlimited
-from fracfem._space.points import in_cells
-from fracfem._space.probes import probe_functionals
+from fracfem._parallel import summed, together, unlimited
+from fracfem._space.points import Points, in_cells
+from fracfem._space.probes import locate
+from fracfem._space.sampler import Sampler
 from fracfem._space.space import Space
 from fracfem._types import Array
+
+_ON_FACET = 1e-13  # a smaller value of a basis function at a point is rounding
 
 
 class Functionals:
@@ -62,9 +65,16 @@ def _own_rows(space: Space, count: int, rows: Array, numbers: Array, values: Arr
     return csr_array((values[own], (rows[own], numbers[own] - low)), (count, space.size))
 
 
-def point_rows(space: Space, points: Array, inside: Array | None, key: str) -> csr_array:
+def point_rows(space: Space, points: Array, key: str) -> csr_array:
     """The values of the basis functions at each point."""
-    return _own_rows(space, len(points), *probe_functionals(space, points, inside, key))
+    return _rows_at(space, len(points), *locate(space, points, None, key))
+
+
+def _rows_at(space: Space, count: int, mine: Array, points: Points) -> csr_array:
+    weights = points.table(space.element).ravel()
+    weights[np.abs(weights) < _ON_FACET] = 0
+    numbers = space.global_dofs(points.cells).ravel()
+    return _own_rows(space, count, np.repeat(mine, space.element.dim), numbers, weights)
 
 
 def membership(system: System) -> csr_array:
@@ -84,11 +94,21 @@ def _region_rows(system: System) -> csr_array:
     return membership(system) @ _own_rows(space, len(grid.regions), zones, numbers, local.ravel())
 
 
-def totals_and_probes(system: System, probes: Array, inside: Array | None) -> Functionals:
+class TotalsAndProbes(Functionals):
     """In the order: the total, the probes, the regions' totals."""
-    rows = [sparse_row(system.volumes)]
-    if len(probes):
-        rows.append(point_rows(system.space, probes, inside, "probes"))
-    if system.regions:
-        rows.append(_region_rows(system))
-    return Functionals(system, rows)
+
+    def __init__(self, system: System, probes: Array, inside: Array | None) -> None:
+        rows, self._count = [sparse_row(system.volumes)], len(probes)
+        if len(probes):
+            self._located = locate(system.space, probes, inside, "probes")
+            rows.append(_rows_at(system.space, len(probes), *self._located))
+        if system.regions:
+            rows.append(_region_rows(system))
+        super().__init__(system, rows)
+
+    def at_probes(self, data: Sampler) -> Array:
+        values, comm = np.zeros(self._count), self._system.space.comm
+        with together(comm):
+            if self._count and len(self._located[0]):
+                values[self._located[0]] = data(self._located[1], facets=True).ravel()
+        return summed(comm, values)

@@ -29,7 +29,7 @@ class Run:
     evolution: Evolution
     times: Array
     points: Array
-    observe: outputs.Functionals
+    observe: outputs.TotalsAndProbes
     result: Result
 
     @property
@@ -75,13 +75,13 @@ class Run:
 
 def observer(
     problem: Problem, system: System, probes: ProbePoints
-) -> tuple[Array, outputs.Functionals]:
+) -> tuple[Array, outputs.TotalsAndProbes]:
     points = request.make_probes(probes, system.space.grid.dimension)
     domain = problem.domain
     inside = arcs.inside(domain.section if isinstance(domain, Extruded) else domain, points)
     if inside is not None and isinstance(domain, Extruded):
         inside &= domain.spans(points)
-    return points, outputs.totals_and_probes(system, points, inside)
+    return points, outputs.TotalsAndProbes(system, points, inside)
 
 
 def run_with(evolution: Evolution, problem: Problem, times: Array, probes: ProbePoints) -> Run:

@@ -21,6 +21,15 @@ def places(equation: Equation, dimension: int) -> Array:
     return np.reshape([source.at[:dimension] for source in equation.point_sources], (-1, dimension))
 
 
+def in_space(equation: Equation, grid: Grid) -> Array:
+    """As they were given, but with three axes if any has, so that all of them are checked."""
+    points = places(equation, grid.dimension)
+    if all(len(source.at) == grid.dimension for source in equation.point_sources):
+        return points
+    rest = [grid.height] * 3
+    return np.array([[*source.at, *rest][:3] for source in equation.point_sources])
+
+
 def singular(points: Array, symmetry: str | None) -> Array:
     """The sources' places at which u is infinite. In 1D it has only a kink, except at r = 0."""
     if points.shape[1] > 1:

@@ -59,10 +59,8 @@ def _pull_back(grid: Grid, cells: Array, x: Array) -> tuple[Array, Array]:
     return local, np.abs(target - local).max(axis=(1, 2), initial=0)
 
 
-def probe_functionals(
-    space: Space, probes: Array, inside: Array | None, key: str
-) -> tuple[Array, ...]:
-    """Triples of a probe, a global degree of freedom and its weight; one rank has each probe.
+def locate(space: Space, probes: Array, inside: Array | None, key: str) -> tuple[Array, Points]:
+    """The indices of the probes that this rank has, and their points; one rank has each.
 
     `inside` says which probes are in the domain, where the mesh only approximates that.
     """
@@ -96,6 +94,4 @@ def probe_functionals(
         probe = probes[outside.argmax()].tolist()
         raise InputError(f"{key}: {probe} is outside the domain; move it")
     mine = np.flatnonzero(winners == space.comm.rank)
-    cells, local = cells[best[mine]], local[best[mine]]
-    weights = Points(grid, cells, local).table(space.element).ravel()
-    return np.repeat(mine, space.element.dim), space.global_dofs(cells).ravel(), weights
+    return mine, Points(grid, cells[best[mine]], local[best[mine]])
