@@ -28,7 +28,7 @@ def at_sources(
 
     Cells of the relative size h leave an L2 error of about h in log r, and of its root in 1 / r.
     """
-    points, dimension = meshing.singular_points(problem, mesh.dimension), mesh.dimension
+    points, dimension = meshing.grading_points(problem, mesh.dimension), mesh.dimension
     if not len(points):
         return mesh, np.arange(len(mesh.vertices))
     on_axis = mesh.symmetry is not None and not points[:, 0].all()

@@ -34,6 +34,7 @@ class ScalableLoads:
             for origin, terms in data_of(equation).items()
             for i, term in enumerate(terms)
         }
+        # The terms from which the background has been taken.
         self._lowered = {
             (("boundary", side), i)
             for side, condition in enumerate(equation.conditions)
@@ -43,7 +44,7 @@ class ScalableLoads:
         free = self._terms.keys() - self._lowered
         self._groups = [own for group in varied.groups if (own := group & free)]
         rest = _with_only(equation, self._terms.keys() - set().union(*self._groups))
-        self._reactions: dict[Datum, Part] = {}
+        self._reactions: dict[Datum, Part] = {}  # the operator of each load -level * reaction
         self._of_reaction = bool(level) and system.has(REACTION)
         if self._of_reaction and (varied.reaction or varied.initial):
             self.loads = make_loads(system, background.without(rest, level), effort)

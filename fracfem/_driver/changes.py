@@ -28,7 +28,10 @@ def data_of(equation: Equation) -> dict[Origin, tuple[Term, ...]]:
 
 @dataclass(frozen=True)
 class Change:
-    """The ratios of the new data to the old; see `ratios`. The memory is not compared."""
+    """The ratios of the new data to the old; see `ratios`. The memory is not compared.
+
+    A ratio is None if no constant will do, and NaN if any will, as when both data are 0.
+    """
 
     coefficients: Mapping[str, Mapping[str, Ratio]]  # by the operators' term, and then by entry
     data: Mapping[Place, Ratio]

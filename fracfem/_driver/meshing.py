@@ -89,18 +89,18 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
     if gamma != 1:
         slope = min(1, _SOURCE_SLOPE * h / domain.width) * (2 if mesh.dimension == 3 else 1)
         smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
-        foci = singular_points(problem, mesh.dimension)
+        foci = grading_points(problem, mesh.dimension)
         mesh = focused(mesh, foci, slope, smallest, domain)[0]
         generate.check_size(len(mesh.vertices), mesh.kind, degree)
     return revolved(arcs.curve(mesh, domain, degree), domain.symmetry)
 
 
-def singular_points(problem: Problem, dimension: int) -> Array:
+def grading_points(problem: Problem, dimension: int) -> Array:
     """Where u is infinite, in the domain or, for a well bore of some radius, on its axis."""
     domain, sources = problem.domain, wells.places(problem._equation, dimension)
     if isinstance(domain, Interval) and domain.symmetry and not domain.axis_sides:
         return np.zeros((1, 1))
-    return wells.singular(sources, getattr(domain, "symmetry", None))
+    return wells.where_infinite(sources, getattr(domain, "symmetry", None))
 
 
 def _of_shape(

@@ -30,7 +30,7 @@ def in_space(equation: Equation, grid: Grid) -> Array:
     return np.array([[*source.at, *rest][:3] for source in equation.point_sources])
 
 
-def singular(points: Array, symmetry: str | None) -> Array:
+def where_infinite(points: Array, symmetry: str | None) -> Array:
     """The sources' places at which u is infinite. In 1D it has only a kink, except at r = 0."""
     if points.shape[1] > 1:
         return points
@@ -38,8 +38,9 @@ def singular(points: Array, symmetry: str | None) -> Array:
 
 
 def singular_places(equation: Equation, grid: Grid) -> Array:
+    """`where_infinite`, for the sources whose rate is not 0."""
     active = [bool(source.rate) for source in equation.point_sources]
-    return singular(places(equation, grid.dimension)[np.array(active, bool)], grid.symmetry)
+    return where_infinite(places(equation, grid.dimension)[np.array(active, bool)], grid.symmetry)
 
 
 def infinite_probes(equation: Equation, grid: Grid, probes: Array) -> Array:

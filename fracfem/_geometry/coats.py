@@ -16,7 +16,6 @@ from fracfem._geometry.plan import Plan
 from fracfem._types import Array
 
 _NEEDLE = 4  # the ratio of the longest edge to the shortest
-_SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
 _SMALLEST_AT_CUSP = 1e-3  # of the radius; the thickness there falls as the square of the length
 
 
@@ -55,9 +54,10 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     edges, index, lengths, needles = _long_edges(mesh)
     # A cell that is made thinner needs a shorter arc, or the arc would cross it.
     bent, facets = np.nonzero(circles.bulging(mesh, plan))
-    bent_edges = refine.distinct_edges(mesh)[1][bent, 2 - facets]
+    bent_edges = refine.distinct_edges(mesh)[1][bent, 2 - facets]  # edges run opposite to facets
     chosen, count = chosen.copy(), 0
-    while count < (count := chosen.sum()):
+    while chosen.sum() > count:  # until no more edges must follow
+        count = chosen.sum()
         cut = chosen[index]
         chosen[index[needles & cut[:, 1:].any(axis=1), 1:]] = True
         if keep_angles:
@@ -102,7 +102,9 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
     """As `refine.toward`, and snapped. Both faces of a coat are refined, down to its thickness."""
     if not isinstance(domain, Outline) or not (plan := domain.plan):
         return arcs.snap(refine.toward(mesh, targets, sizes), domain)
-    sizes = np.maximum(sizes, _SMALLEST_EDGE * np.abs(mesh.points[targets]).max(axis=1, initial=0))
+    sizes = np.maximum(
+        sizes, refine.SMALLEST_EDGE * np.abs(mesh.points[targets]).max(axis=1, initial=0)
+    )
     if plan.circles:
         radius = min(circle.radius for circle in plan.circles)
         at_cusp = np.isin(targets, np.flatnonzero(plan.cusps))
@@ -118,7 +120,8 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
         least = np.full(len(mesh.points), np.inf)
         least[active] = longest[active] / _NEEDLE
         count = 0
-        while count < (count := np.isfinite(least).sum()):
+        while np.isfinite(least).sum() > count:  # until no more vertices are reached
+            count = np.isfinite(least).sum()
             rungs = edges[lengths < least[edges].min(axis=1)]
             np.minimum.at(least, rungs, least[rungs].min(axis=1, keepdims=True))
         mesh = _split(mesh, lengths >= least[edges].min(axis=1), plan, keep_angles=False)[0]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fracfem._geometry import coats
+from fracfem._geometry import coats, refine
 from fracfem._geometry.cells import Cells
 from fracfem._types import Array
 
-_SMALLEST_EDGE = 1e-12  # of its coordinates; a smaller cell's shape is mostly rounding
+_ROOM = 10  # so that refinement by the error can still halve the smallest cells a few times
 
 
 def focused(
@@ -31,7 +31,7 @@ def focused(
     while len(mesh.vertices) < most:
         corners = mesh.points[mesh.vertices]
         centres, lengths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
-        floor = np.maximum(smallest, _SMALLEST_EDGE * np.abs(centres).max(axis=1))
+        floor = np.maximum(smallest, _ROOM * refine.SMALLEST_EDGE * np.abs(centres).max(axis=1))
         distances = tree.query(centres)[0]
         near = distances < 2 * lengths  # a point at a corner can be a whole length from the centre
         distances[near] = np.minimum(distances[near], 2 * tree.query(corners[near])[0].min(axis=1))

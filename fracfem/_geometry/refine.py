@@ -20,7 +20,7 @@ from fracfem._types import Array
 _WIDE_ANGLE = 0.8  # radians: just over 45 degrees, so that half of a right angle is not wide
 _MIN_SHRINKAGE = 4  # the ratio of an edge to the size wanted
 _SMALL_EDGE_DIVISOR = 200  # an edge is small below the domain's extent / this
-_SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
+SMALLEST_EDGE = 1e-13  # of its coordinates: several hundred times the spacing of numbers there
 
 
 def distinct_edges(mesh: Cells) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
     It stops when no edge at a target is longer than twice its entry in `sizes`.
     """
     wanted = np.full(len(mesh.points), np.inf)
-    smallest = _SMALLEST_EDGE * np.abs(mesh.points[targets]).max(axis=1, initial=0)
+    smallest = SMALLEST_EDGE * np.abs(mesh.points[targets]).max(axis=1, initial=0)
     wanted[targets] = np.maximum(sizes, smallest)
     done = []
     mesh = _halve_wide_angles(mesh, wanted)
