@@ -4,7 +4,7 @@ OUT ?= output
 MPIRUN := $(BIN)/mpirun -n
 PYTEST := $(BIN)/python -m mpi4py -m pytest -q
 
-.PHONY: demo test setup bench lint paper lowest
+.PHONY: demo test test-all setup bench lint paper lowest
 
 demo: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
@@ -23,10 +23,12 @@ lint: setup
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint Dockerfile
 
-test: lint
-	$(BIN)/python -m pytest -q -n 2 -m "not launches"
-	$(BIN)/python -m pytest -q -m launches
-	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider
+# `make test` must stay under ten minutes on two cores, set-up included.
+test: SELECTION := --quick
+test test-all: lint
+	$(BIN)/python -m pytest -q -n 2 -m "not launches" $(SELECTION)
+	$(BIN)/python -m pytest -q -m launches $(SELECTION)
+	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider $(SELECTION)
 
 # The tests, with each direct dependency at its lower bound. The set-up gets the system's libraries.
 lowest: setup

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import mpmath
 import numpy as np
+import pytest
 
 import fracfem as ff
 
@@ -36,6 +37,11 @@ default = { value = 0 }
 times = [1, 0.01]
 probes = [[-0.5, 0.5]]
 """
+
+
+def slow(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def strip(**data):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import LSHAPE_TOTAL, against_finer
-from support import PROBLEM, ROOT, cli, document, python, slope, solve_file, write
+from support import PROBLEM, ROOT, cli, document, python, slope, slow, solve_file, write
 
 import fracfem as ff
 from fracfem import paper
@@ -78,7 +78,7 @@ def demo(name, folder, *arguments):
     return document(done)
 
 
-@pytest.mark.parametrize("solver", ["krylov", "each-node"])
+@pytest.mark.parametrize("solver", ["krylov", slow("each-node")])
 def test_example_1_has_the_papers_slopes_and_both_solvers_agree(folder, solver):
     printed = demo("graded_mesh", folder, "--solver", solver)
     rows = printed["rows"]
@@ -111,6 +111,7 @@ def allowed_ratios(quantity):
     return 0.96, 1.02
 
 
+@pytest.mark.slow
 def test_the_theory_holds(folder):
     rows = demo("theory", folder, "--levels", 3, 4, 5)["rows"]
     assert len(rows) == 16
@@ -119,11 +120,13 @@ def test_the_theory_holds(folder):
         assert least <= row["measured"] / row["predicted"] <= most, row
 
 
+@pytest.mark.slow
 def test_the_lshape_demo(folder):
     rows = demo("lshape", folder, "--levels", 3)["rows"]
     assert rows[-1]["total"] == pytest.approx(LSHAPE_TOTAL, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_release_demo_finds_the_truth_and_beats_the_classical_fit(folder):
     fractional, classical = demo("release_fit", folder)["rows"]
     truth, _ = ff.read_problem(ROOT / "demos" / "scored.toml")
@@ -133,7 +136,7 @@ def test_the_release_demo_finds_the_truth_and_beats_the_classical_fit(folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "error"), [("tablet", 1e-4), ("aquifer", 2e-4), ("bracket", 5e-4)]
+    ("name", "error"), [("tablet", 1e-4), slow("aquifer", 2e-4), slow("bracket", 5e-4)]
 )
 def test_worked_problems_agree_with_finer_runs(folder, name, error):
     coarse, fine, (total, probes, flux) = against_finer(name, folder)

@@ -6,7 +6,7 @@ import subprocess
 import time
 
 import pytest
-from support import PROBLEM, ROOT, cli, command, document, python, solve_file, write
+from support import PROBLEM, ROOT, cli, command, document, python, slow, solve_file, write
 
 import fracfem as ff
 
@@ -112,7 +112,7 @@ def test_ctrl_c_or_a_kill_while_writing(folder, ranks, kind):
     assert len(list(out.glob("frames-*/*"))) == 1
 
 
-@ranks
+@pytest.mark.parametrize("ranks", [1, slow(2)])
 def test_a_kill_during_form_compilation(folder, ranks):
     path, env = write(folder / "p.toml", PROBLEM), {"XDG_CACHE_HOME": str(folder)}
     stuck = write(folder / "cc", "#!/bin/sh\nexec sleep 5\n")
@@ -126,7 +126,7 @@ def test_a_kill_during_form_compilation(folder, ranks):
     assert again["total"] == pytest.approx(solve_file(path).total, rel=1e-9)
 
 
-@ranks
+@pytest.mark.parametrize("ranks", [slow(1), 2])
 def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     """benchmarks/leaks.py runs 3,000; a communicator that leaks shows at once."""
     result = document(python(ROOT / "benchmarks/leaks.py", 100, ranks=ranks))

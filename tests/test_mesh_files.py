@@ -9,7 +9,7 @@ import pytest
 import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, SEALED, ZERO, write
+from support import ROOT, SEALED, ZERO, slow, write
 
 import fracfem as ff
 from fracfem._geometry.mesh_files import read_mesh
@@ -97,7 +97,7 @@ def linear_solution(domain, degree=2, **options):
         ("disc", {"Mesh.ElementOrder": 3}, np.pi),
         ("solid", {}, 4),
         ("layers", {"Mesh.RecombineAll": 1}, 4),  # hexahedra
-        ("mixed layers", {}, 9),  # hexahedra and prisms
+        slow("mixed layers", {}, 9),  # hexahedra and prisms
     ],
 )
 def test_every_kind_of_cell_reproduces_a_linear_solution(folder, shape, options, total):

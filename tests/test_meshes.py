@@ -160,6 +160,7 @@ def test_a_users_gmsh_model_and_options_are_left_as_they_were():
         gmsh.finalize()
 
 
+@pytest.mark.slow
 def test_the_ready_meshes_can_be_made_again(folder):
     assert python(ROOT / "meshes" / "make.py", folder).returncode == 0
     for path in (ROOT / "meshes").glob("*.msh"):

@@ -279,6 +279,7 @@ def test_too_few_given_nodes_warn():
 
 
 @pytest.mark.one_rank
+@pytest.mark.slow
 def test_data_that_cannot_be_followed_warn_or_are_refused():
     with pytest.warns(ff.AccuracyWarning) as caught:
         ff.solve(strip(alpha=1, source="step(x - t)"), [1], h=0.1)
