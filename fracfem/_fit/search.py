@@ -304,6 +304,14 @@ class Search:
             bool(settled and found.success), at_edge,
         )  # fmt: skip
 
+    def _with_units(self, best: Optimum) -> Optimum:
+        """Search again while the optimum lies where the units no longer suit."""
+        for _ in range(_MOST_RESCALINGS):
+            if (rescaled := self._find_units(best.coordinates)) is None:
+                break
+            best = self._optimise(rescaled)
+        return best
+
     def _reweighted(self, best: Optimum) -> Optimum:
         """Weight each column by its own noise. Repeated, this maximises the likelihood.
 
@@ -342,12 +350,8 @@ class Search:
             coordinates = self._approach(coordinates)
         if near or self._forward.grows:
             self._forward.solve(self._values(coordinates))
-        best = self._optimise(coordinates)
-        for _ in range(_MOST_RESCALINGS):
-            if (rescaled := self._find_units(best.coordinates)) is None:
-                break
-            best = self._optimise(rescaled)
+        best = self._with_units(self._optimise(coordinates))
         counts = self._used.sum(axis=0)
         if not self._data.scaled and len(counts) > 1 and counts.min() >= _SPARE_ROWS + len(start):
-            best = self._reweighted(best)
+            best = self._with_units(self._reweighted(best))
         return replace(best, run=self._forward.unscaled(best.values, best.run)) if final else best
