@@ -15,10 +15,14 @@ from fracfem._nodes import refinement
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.groups import Groups
 from fracfem._nodes.interface import Expansion, Request
-from fracfem._parallel import closing_together, largest, raise_on_all
+from fracfem._parallel import closing_together, largest, raise_on_all, summed
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
+
+# A part of a solution is dropped if its energy is below the first share of the whole. At a point
+# source that energy is all but infinite, so the part must also be below the second of the L2 norm.
+_OF_ENERGY, _OF_NORM = 1e-13, 1e-10
 
 
 class EachNodeSolver:
@@ -43,7 +47,9 @@ class EachNodeSolver:
         for node, solutions, error in self._solutions(request, needed):
             worst = max(worst, error)
             for load, x in zip(np.flatnonzero(needed[node]), solutions):
-                found[node, load] = [1, 1j] @ basis.add(np.array([x.real, x.imag]))
+                found[node, load] = [1, 1j] @ basis.add(
+                    np.array([x.real, x.imag]), self._negligible(basis, x)
+                )
         self.factorisations += int(needed.any(axis=1).sum())
         coordinates = np.zeros((*needed.shape, len(basis)), complex)
         for (node, load), own in found.items():
@@ -64,6 +70,15 @@ class EachNodeSolver:
         weights = np.where(family.shifted, capacity * scales, least)
         operators = tuple(operator for operator in family.operators if operator.symmetric)
         return Basis(replace(family, operators=operators), weights[symmetric])
+
+    def _negligible(self, basis: Basis, x: Array) -> float:
+        """As a share of the energy. Both norms are estimated from the diagonals."""
+        family = self._family
+        symmetric = [operator.symmetric for operator in family.operators]
+        squares = summed(family.layout.comm, family.diagonals[symmetric] @ np.abs(x) ** 2)
+        squares *= basis.weights
+        share = np.sqrt(squares[family.shifted[symmetric]].sum() / (squares.sum() or 1))
+        return min(_OF_ENERGY, _OF_NORM * share)
 
     def _group_count(self) -> int:
         layout = self._family.layout
