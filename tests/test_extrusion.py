@@ -177,3 +177,21 @@ def test_levels_are_halved_where_the_error_is():
 def test_stretched_cells_are_factorised_unless_the_user_chose(height, given, multigrid):
     model = ff.Model(problem_on(SQUARE, height), h=0.5, solver=ff.Krylov(multigrid=given))
     assert model._evolution.settings.solver.multigrid is multigrid
+
+
+@pytest.mark.parallel
+def test_a_well_a_region_and_a_bath_balance_in_an_extruded_shape():
+    shape = ff.rectangle(
+        [0, 0], [2, 1], regions={"clay": [[1, 0], [2, 0], [2, 1], [1, 1]]}, height=1
+    )
+    problem = ff.Problem(
+        shape,
+        alpha=1,
+        capacity={"clay": 3, "default": 1},
+        initial=2,
+        point_sources=[{"at": [0.4, 0.3, 0.7], "rate": 5}],
+        boundary={"lid": ff.Reservoir(7, initial=1), "default": ff.Neumann(0)},
+    )
+    held = {"held": "3 * total('clay') + total('default') + 7 * probe1"}
+    options = {"h": 0.5, "projection": "ritz", "probes": [[1, 1, 1]], "quantities": held}
+    assert ff.solve(problem, [0, 2], **options).quantities["held"] == pytest.approx([15, 25], 1e-10)
