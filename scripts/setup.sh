@@ -76,7 +76,8 @@ sys.exit(name != "glibc" or tuple(map(int, v.split(".")[:2])) < (2, 34))' ||
     [ ${#missing[@]} = 0 ] || install "${missing[@]}"
     recent .venv/bin/python && [ -x .venv/bin/pip ] || "$python" -m venv --clear .venv
     echo "setup: installing DOLFINx, PETSc, MPI, Gmsh and pyvista into .venv"
-    # Most of these modules are never imported, and Python compiles the others when they are.
-    .venv/bin/python -m pip install --quiet --no-compile --editable '.[fenicsx,dev]'
+    .venv/bin/python -m pip install --quiet --editable '.[fenicsx,dev]'
 fi
+# Where PYTHONDONTWRITEBYTECODE is set, as in many containers, each command would compile it anew.
+.venv/bin/python -m compileall -q fracfem
 .venv/bin/python -c 'from fracfem import _stack; _stack.require_dolfinx(); _stack.load_gmsh()'
