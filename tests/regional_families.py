@@ -56,7 +56,7 @@ class Body:
             return A[own][:, np.r_[own, ghosts]].sorted_indices()
 
         operators = [Operator("mass", rows(A), shifted=True) for A in self.matrices[:3]] + [
-            Operator("stiffness", rows(A), annihilates=True, row_sums=sums[own])
+            Operator("stiffness", rows(A), annihilates=True, column_sums=sums[own])
             for A, sums in zip(self.matrices[3:], self.row_sums)
         ]
         layout = Layout(COMM, len(own), ghosts, dimension)

@@ -33,14 +33,14 @@ class Operator:
     symmetric: bool = True  # and then also positive semidefinite
     shifted: bool = False  # whether theta_i depends on z, as that of a mass matrix does
     annihilates: bool = False  # the null space, from both sides, as a stiffness matrix does
-    row_sums: Array | None = None  # the exact ones, of a symmetric stiffness matrix
+    column_sums: Array | None = None  # the exact ones, of a stiffness or an advection matrix
 
 
 @dataclass(frozen=True, eq=False)
 class OperatorFamily:
     """This rank's rows of the matrices. The coefficients theta come with each use.
 
-    The null space is spanned by the indicator vectors of some disjoint `pieces`.
+    The stiffness's null space is spanned by the indicator vectors of some disjoint `pieces`.
     """
 
     layout: Layout
@@ -55,6 +55,11 @@ class OperatorFamily:
     @property
     def symmetric(self) -> bool:
         return all(operator.symmetric for operator in self.operators)
+
+    @cached_property
+    def definite(self) -> Array:
+        """Which operators are symmetric, and so can be part of an energy."""
+        return np.array([operator.symmetric for operator in self.operators])
 
     @cached_property
     def shifted(self) -> Array:
@@ -75,8 +80,8 @@ class OperatorFamily:
 
     @cached_property
     def diagonals(self) -> Array:
-        """[operator, unknown]."""
-        return np.array([operator.matrix.diagonal() for operator in self.operators])
+        """[operator, unknown]. They measure an energy, so an unsymmetric operator's is 0."""
+        return np.array([op.matrix.diagonal() * op.symmetric for op in self.operators])
 
     @cached_property
     def gram_diagonal(self) -> Array:
@@ -163,8 +168,8 @@ class OperatorFamily:
     @cached_property
     def _factors(self) -> list[csr_array | DifferenceForm]:
         return [
-            DifferenceForm(operator.matrix, operator.row_sums)
-            if operator.row_sums is not None and self.ill_conditioned
+            DifferenceForm(operator.matrix, operator.column_sums)
+            if operator.annihilates and operator.column_sums is not None and self.ill_conditioned
             else operator.matrix
             for operator in self.operators
         ]
@@ -188,6 +193,30 @@ class OperatorFamily:
         extended = self.layout.extended(rows)
         return np.array([apply_extended(A, extended) for A in self._factors])
 
+    def transposed_products(self, rows: Array) -> Array:
+        """`products` with the transposes."""
+        extended = self.layout.extended(rows)
+        return np.array(
+            [
+                apply_extended(A, extended)
+                if operator.symmetric
+                else self.layout.apply_transposed(operator.matrix, rows)
+                for operator, A in zip(self.operators, self._factors)
+            ]
+        )
+
+    @cached_property
+    def column_sums(self) -> Array:
+        """[operator, unknown]: the functionals whose sum, with theta, is the mass balance."""
+        ones = np.ones((1, self.layout.size))
+        plain = [self.layout.apply_transposed(op.matrix, ones)[0] for op in self.operators]
+        return np.array(
+            [
+                s if op.column_sums is None else op.column_sums
+                for op, s in zip(self.operators, plain)
+            ]
+        )
+
     def apply(self, theta: Array, rows: Array) -> Array:
         """The sum of theta_i A_i times each vector; both may be complex."""
         if np.iscomplexobj(rows):
@@ -203,17 +232,17 @@ class OperatorFamily:
         self,
         layout: Layout,
         change: Callable[[csr_array], csr_array],
-        row_sums: Callable[[csr_array, Array], Array],
+        column_sums: Callable[[Operator, Array], Array],
         pieces: Array,
     ) -> "OperatorFamily":
-        """The family on another layout, to which the functions take matrices and row sums."""
+        """The family on another layout, to which the functions take matrices and column sums."""
         matrices = {id(m): m for m in (self.gram, *(op.matrix for op in self.operators))}
         changed = {key: change(matrix) for key, matrix in matrices.items()}
         operators = tuple(
             replace(
                 op,
                 matrix=changed[id(op.matrix)],
-                row_sums=None if op.row_sums is None else row_sums(op.matrix, op.row_sums),
+                column_sums=None if op.column_sums is None else column_sums(op, op.column_sums),
             )
             for op in self.operators
         )
@@ -227,9 +256,15 @@ class OperatorFamily:
         lost = np.bincount(self.pieces[~kept] + 1, minlength=self._piece_count() + 1)[1:]
         whole = summed(layout.comm, lost) == 0
         renumbered = np.r_[np.where(whole, np.cumsum(whole) - 1, -1), -1]
+
+        def of_lost_rows(op: Operator) -> Array:
+            if op.symmetric:
+                return op.matrix @ (~columns).astype(float)
+            return self.layout.apply_transposed(op.matrix, (~kept)[None].astype(float))[0]
+
         return self.mapped(
             layout,
             lambda A: A[kept][:, columns],
-            lambda A, sums: (sums - A @ (~columns).astype(float))[kept],
+            lambda op, sums: (sums - of_lost_rows(op))[kept],
             renumbered[self.pieces[kept]],
         )

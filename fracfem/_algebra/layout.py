@@ -73,6 +73,15 @@ class Layout:
         """The matrix times each vector."""
         return apply_extended(matrix, self.extended(rows))
 
+    def apply_transposed(self, matrix: csr_array, rows: Array) -> Array:
+        """The matrix's transpose times each vector."""
+        images = np.reshape([row @ matrix for row in rows], (len(rows), matrix.shape[1]))
+        for image in images if self.comm.size > 1 else ():
+            self._ghosted.array[:] = image
+            self._ghosted.scatter_reverse(dolfinx.la.InsertMode.add)
+            image[:] = self._ghosted.array
+        return images[:, : self.size]
+
     def restricted(self, kept: Array) -> tuple["Layout", Array]:
         """The layout of the `kept` unknowns, and which of the columns stay."""
         size = int(kept.sum())

@@ -1,12 +1,12 @@
-"""Gaussian elimination on many small symmetric matrices with one pattern, all at once.
+"""Gaussian elimination on many small matrices with one symmetric pattern, all at once.
 
 Unknowns that are not neighbours are eliminated together, as in cyclic reduction, so a chain takes
 few rounds and each round is a few operations on arrays [entry, matrix]. Nothing is pivoted, which
 a matrix with a definite rotation does not need.
 
-A pivot is not updated, but found from the row sum and the rest of its row, as in the method of
-Grassmann, Taksar and Heyman. The large entries of a tiny cell then never cancel, so they cause no
-false reaction, and mass balances to rounding.
+A pivot is not updated, but found from the column sum and the rest of its column, as in the
+method of Grassmann, Taksar and Heyman. The large entries of a tiny cell then never cancel, so they
+cause no false reaction, and mass balances to rounding.
 """
 
 from dataclasses import dataclass
@@ -35,6 +35,7 @@ class _Round:
 
     pivots: Array
     links: Array  # the places of their entries
+    flipped: Array  # [link]: whether the pivot has the higher number
     pivot_of: Array  # [link], an index into `pivots`
     neighbour_of: Array  # [link]
     neighbours: Array
@@ -94,6 +95,7 @@ class Elimination:
             _Round(
                 pivots,
                 places[linked][order],
+                pivot > neighbour,
                 pivot_of,
                 neighbour,
                 neighbours,
@@ -106,30 +108,36 @@ class Elimination:
         )
         return remaining, new_places
 
-    def solve(self, entries: Array, pivots: Array, sums: Array, loads: Array) -> None:
+    def solve(self, triangles: list[Array], pivots: Array, sums: Array, loads: Array) -> None:
         """Overwrite the `loads` [load, unknown, matrix] with the solutions.
 
-        `entries` [entry, matrix] are those above the diagonal, and `pivots` those on it of the
-        leading unknowns, in increasing order. `sums` [unknown, matrix], which is overwritten too,
-        is the product with any vector that is 1 at all the other unknowns.
+        `triangles` has the entries [entry, matrix] above the diagonal and, unless the matrices are
+        symmetric, those opposite. `pivots` are those on it of the leading unknowns, in increasing
+        order. `sums` [unknown, matrix], which is overwritten too, is the transpose's product with
+        any vector that is 1 at all the other unknowns.
         """
-        fill = np.zeros((self._places - len(entries), entries.shape[1]), complex)
-        entries = np.concatenate([entries, fill])
+        fill = np.zeros((self._places - len(triangles[0]), sums.shape[1]), complex)
+        entries = np.concatenate([part for triangle in triangles for part in (triangle, fill)])
+        lower = self._places * (len(triangles) - 1)  # where that triangle starts
         factors: list[tuple[Array, Array]] = []
         for step in self._rounds:
-            links = entries[step.links]
+            row = entries[step.links + lower * step.flipped]  # the pivot's links in its row
+            column = entries[step.links + lower * ~step.flipped] if lower else row
             if factors or not len(self._leading):
-                pivots = sums[step.pivots] - step.by_pivot(links)
+                pivots = sums[step.pivots] - step.by_pivot(column)
             inverses = 1 / pivots
-            multipliers = inverses[step.pivot_of]
-            multipliers *= links
+            of_row = inverses[step.pivot_of]
+            of_column = of_row * column if lower else of_row
+            of_row *= row
             first, second = step.pairs
-            entries[step.filled] -= step.by_entry(multipliers[first] * links[second])
-            for b in (sums, *loads):
+            entries[step.filled] -= step.by_entry(of_column[first] * row[second])
+            if lower:
+                entries[step.filled + lower] -= step.by_entry(of_column[second] * row[first])
+            for b, multipliers in ((sums, of_row), *((b, of_column) for b in loads)):
                 passed = b[step.pivots[step.pivot_of]]
                 passed *= multipliers
                 b[step.neighbours] -= step.by_neighbour(passed)
-            factors.append((inverses, multipliers))
+            factors.append((inverses, of_row))
         for step, (inverses, multipliers) in zip(self._rounds[::-1], factors[::-1]):
             for x in loads:
                 known = x[step.neighbour_of]

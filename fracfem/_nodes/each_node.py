@@ -15,6 +15,7 @@ from fracfem._nodes import refinement
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.groups import Groups
 from fracfem._nodes.interface import Expansion, Request
+from fracfem._nodes.memo import Memo
 from fracfem._parallel import closing_together, largest, raise_on_all, summed
 from fracfem._types import Array
 
@@ -38,11 +39,14 @@ class EachNodeSolver:
     ) -> None:
         self._family, self._linear_solver, self._groups = family, linear_solver, groups
         self.factorisations = 0
+        self._memo = Memo()
+        self._basis: Basis | None = None  # of the solutions in the memo
 
     def solve(self, request: Request) -> Expansion:
         # The solutions span few directions, so they are stored as coordinates in a basis.
-        basis = self._empty_basis(request.theta)
-        needed = request.importance.max(axis=0) > 0
+        known, earlier = self._memo.recall(request)
+        basis = self._basis if self._basis and known.any() else self._empty_basis(request.theta)
+        needed = request.importance.any(axis=0) & ~known[:, None]
         found, worst = {}, 0.0
         for node, solutions, error in self._solutions(request, needed):
             worst = max(worst, error)
@@ -54,6 +58,11 @@ class EachNodeSolver:
         coordinates = np.zeros((*needed.shape, len(basis)), complex)
         for (node, load), own in found.items():
             coordinates[node, load, : len(own)] = own
+        if known.any():
+            coordinates[known, :, : earlier.shape[2]] = earlier
+        if not self._family.symmetric:
+            self._memo.keep(request, coordinates)
+            self._basis = basis
         return Expansion(basis.vectors, coordinates, worst if worst > request.accuracy else 0.0)
 
     def release(self) -> None:
@@ -62,7 +71,7 @@ class EachNodeSolver:
     def _empty_basis(self, theta: Array) -> Basis:
         """Orthonormal in the energy of the symmetric operators, at the smallest shift."""
         family = self._family
-        symmetric = [operator.symmetric for operator in family.operators]
+        symmetric = family.definite
         # Every region gets the same capacity, or a heavy one would hide the others from the norm.
         least = np.abs(theta).min(axis=0)
         capacity = family.lowest_at(least) + family.least_capacities(least[None])[0]
@@ -74,7 +83,7 @@ class EachNodeSolver:
     def _negligible(self, basis: Basis, x: Array) -> float:
         """As a share of the energy. Both norms are estimated from the diagonals."""
         family = self._family
-        symmetric = [operator.symmetric for operator in family.operators]
+        symmetric = family.definite
         squares = summed(family.layout.comm, family.diagonals[symmetric] @ np.abs(x) ** 2)
         squares *= basis.weights
         share = np.sqrt(squares[family.shifted[symmetric]].sum() / (squares.sum() or 1))
@@ -87,26 +96,27 @@ class EachNodeSolver:
 
     def _solutions(self, request: Request, needed: Array) -> Iterator[tuple[int, Array, float]]:
         """Each node with its solutions [needed load, unknown] on the world's ranks, and error."""
-        world, count = self._family.layout, len(request.theta)
+        world, nodes = self._family.layout, np.flatnonzero(needed.any(axis=1))
+        count = len(nodes)
         with closing_together(Groups(world, self._group_count())) as groups:
             family = groups.copy(self._family)
             loads = replace(request.loads, vectors=groups.spread(request.loads.vectors))
             with closing_together(self._linear_solver(family.layout)) as linear:
                 for first in range(0, count, groups.count):
                     _log.info("solving at node %d of %d", first + 1, count)
-                    node, failure, error = first + groups.index, None, 0.0
+                    own, failure, error = nodes[first : first + groups.count], None, 0.0
                     x = np.empty((0, family.layout.size), complex)
                     # The solve communicates, so only what its whole group raises can be caught
                     # and shared. Any other error must end the job, or the group would wait.
                     try:
-                        if node < count and needed[node].any():
+                        for node in own[groups.index :][:1]:
                             theta, b = request.theta[node], loads.at(node)[needed[node]]
                             x, error = _solve_at(family, linear, theta, b, request.accuracy)
                     except SolverError as raised:
                         failure = raised
                     raise_on_all(world.comm, failure)
                     error = largest(world.comm, error)
-                    for node, part in enumerate(groups.collect(x)[: count - first], first):
+                    for node, part in zip(own, groups.collect(x)):
                         yield node, part, error
 
 
@@ -115,8 +125,9 @@ def _solve_at(
 ) -> tuple[Array, float]:
     """The solutions of A(z) x = b, and the relative error that rounding has left."""
     linear.set_matrix(family.matrix(theta))
-    x, error = refinement.in_null_space(family, theta, b, linear.solve(b, accuracy)), 0.0
+    balance = refinement.Balance(family, linear, theta)
+    x, error = balance(b, linear.solve(b, accuracy)), 0.0
     for k in range(len(b) if family.ill_conditioned else 0):
-        x[k], own = refinement.refined(family, linear, theta, b[k], x[k], accuracy)
+        x[k], own = refinement.refined(family, linear, balance, theta, b[k], x[k], accuracy)
         error = max(error, own)
     return x, error

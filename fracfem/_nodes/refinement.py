@@ -11,20 +11,40 @@ _MOST_STEPS = 30  # rounding spoils about one direction for each fast region, an
 _SOLVE_TOLERANCE = 1e-2  # the iteration makes up for the rest
 
 
-def in_null_space(family: OperatorFamily, theta: Array, b: Array, x: Array) -> Array:
-    """x [load, unknown], corrected by Galerkin's method in the null space.
+class Balance:
+    """Corrects solutions so that the mass balance of each sealed piece holds.
 
-    At a tiny shift, rounding in the stiffness matrix would otherwise change the mass.
+    At a tiny shift, rounding in the stiffness matrix would otherwise change the mass. That error
+    has the shape of the equilibrium: a constant, or with a velocity the response to a constant.
     """
-    if not len(null_space := family.null_space):
-        return x
-    dot, others = family.layout.dot, np.where(family.annihilates, 0, theta)
-    diagonal = dot(family.apply(others, null_space.sum(axis=0)[None]), null_space)
-    return x + (dot(b - family.apply(others, x), null_space) / diagonal) @ null_space
+
+    def __init__(self, family: OperatorFamily, linear: LinearSolver, theta: Array) -> None:
+        self._layout, self._pieces = family.layout, family.null_space
+        if not len(self._pieces):
+            return
+        self._sums = np.where(family.annihilates, 0, theta) @ family.column_sums
+        self._shape = self._pieces.sum(axis=0)
+        if not family.symmetric:
+            load = family.apply(theta * family.shifted, self._shape[None])
+            self._shape = linear.solve(load, _SOLVE_TOLERANCE)[0]
+
+    def __call__(self, b: Array, x: Array) -> Array:
+        """For loads and solutions [load, unknown]."""
+        if not len(self._pieces):
+            return x
+        defects = self._layout.dot(b - self._sums * x, self._pieces)
+        of_shape = self._layout.dot((self._sums * self._shape)[None], self._pieces)
+        return x + (defects / of_shape) @ self._pieces * self._shape
 
 
 def refined(
-    family: OperatorFamily, linear: LinearSolver, theta: Array, b: Array, x: Array, accuracy: float
+    family: OperatorFamily,
+    linear: LinearSolver,
+    balance: Balance,
+    theta: Array,
+    b: Array,
+    x: Array,
+    accuracy: float,
 ) -> tuple[Array, float]:
     """One solution after iterative refinement, and its estimated relative error.
 
@@ -36,7 +56,7 @@ def refined(
         return complex(summed(family.layout.comm, np.vdot(u, v)))
 
     def inverse(r: Array) -> Array:
-        return in_null_space(family, theta, r[None], linear.solve(r[None], _SOLVE_TOLERANCE))[0]
+        return balance(r[None], linear.solve(r[None], _SOLVE_TOLERANCE))[0]
 
     size = abs(dot(x, x)) ** 0.5
     if size == 0:

@@ -1,4 +1,4 @@
-"""Solves a small symmetric 1D family directly, at all nodes at once, in the whole space.
+"""Solves a small 1D family directly, at all nodes at once, in the whole space.
 
 Such a family has hardly more unknowns than a Krylov space for many decades of time has vectors.
 There is nothing to estimate or to keep, so every request is met to rounding, whatever its theta.
@@ -7,7 +7,7 @@ There is nothing to estimate or to keep, so every request is met to rounding, wh
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, triu, vstack
+from scipy.sparse import csr_array, eye_array, triu, vstack
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
@@ -15,10 +15,12 @@ from fracfem._errors import SolverError
 from fracfem._linear.elimination import Elimination
 from fracfem._nodes.interface import Expansion, Request
 from fracfem._nodes.interiors import interior_modes
+from fracfem._nodes.memo import Memo
 from fracfem._parallel import from_root
 from fracfem._types import Array
 
 _ENTRIES_AT_ONCE = 60_000  # of all the matrices in a batch of nodes, so that they stay in cache
+_LEAST_BATCH = 16  # with fewer nodes, NumPy's overhead outweighs the cache
 
 
 class WholeSpaceSolver:
@@ -30,18 +32,15 @@ class WholeSpaceSolver:
         self._layout = layout = family.layout
         matrices = [_whole(layout, operator.matrix) for operator in family.operators]
         gram = _whole(layout, family.gram)
-        own_sums = [
-            op.matrix @ np.ones(op.matrix.shape[1]) if op.row_sums is None else op.row_sums
-            for op in family.operators
-        ]
-        sums = _gathered(layout, np.array(own_sums))
+        sums = _gathered(layout, family.column_sums)
         # A stiffness matrix gives the constants on a piece exactly nothing.
         sums[np.ix_(family.annihilates, _gathered(layout, family.pieces) >= 0)] *= np.array(
-            [op.row_sums is not None for op in family.operators]
+            [op.column_sums is not None for op in family.operators]
         )[family.annihilates, None]
         # On one rank, since the modes must have the same signs on all.
         self._modal = modal = from_root(
-            layout.comm, lambda: _ModalFamily.of(matrices, sums, family.annihilates)
+            layout.comm,
+            lambda: _ModalFamily.of(matrices, sums, family.annihilates, family.symmetric),
         )
         # Scaled to unit length, the vectors are orthonormal in L2 within a modest factor.
         squares = (modal.vectors @ gram).multiply(modal.vectors).sum(axis=1)
@@ -49,6 +48,7 @@ class WholeSpaceSolver:
         first = layout.starts[layout.comm.rank]
         own = modal.vectors[:, first : first + layout.size]
         self._basis = own.multiply(1 / self._lengths[:, None]).toarray()
+        self._memo = Memo()
         self.factorisations = 0  # only the change of basis counts, as it alone is set up and kept
 
     def release(self) -> None:
@@ -59,17 +59,21 @@ class WholeSpaceSolver:
         parts = modal.vectors @ _gathered(self._layout, loads.vectors).T
         owned = loads.owners == np.arange(loads.count)[:, None]
         coordinates = np.empty((len(request.theta), loads.count, size), complex)
-        batch = max(1, _ENTRIES_AT_ONCE // (len(modal.entries) + size))
-        for start in range(0, len(request.theta), batch):
-            nodes = slice(start, start + batch)
+        pending, symmetric = np.arange(len(request.theta)), len(modal.triangles) == 1
+        if not symmetric:
+            known, earlier = self._memo.recall(request)
+            coordinates[known], pending = earlier.reshape(-1, loads.count, size), pending[~known]
+            self._memo.keep(request, coordinates)
+        batch = max(_LEAST_BATCH, _ENTRIES_AT_ONCE // (sum(map(len, modal.triangles)) + size))
+        for start in range(0, len(pending), batch):
+            nodes = pending[start : start + batch]
             theta, phi = request.theta[nodes], loads.phi[nodes]
             x = np.array([_combined(parts[:, own], phi[:, own]) for own in owned])
-            matrices = [
-                _combined(part, theta) for part in (modal.entries, modal.pivots, modal.sums)
-            ]
+            triangles = [_combined(part, theta) for part in modal.triangles]
+            pivots, sums = _combined(modal.pivots, theta), _combined(modal.sums, theta)
             with np.errstate(all="ignore"):  # the result is checked below
-                modal.elimination.solve(matrices[0], matrices[1], matrices[2], x)
-                np.multiply(x.transpose(2, 0, 1), self._lengths, out=coordinates[nodes])
+                modal.elimination.solve(triangles, pivots, sums, x)
+                coordinates[nodes] = x.transpose(2, 0, 1) * self._lengths
         self.factorisations = 1
         if not np.isfinite(coordinates).all():
             raise SolverError("the solution overflowed; rescale the data or ask for earlier times")
@@ -81,28 +85,34 @@ class _ModalFamily:
     """The matrices in the basis of the `vectors`, as `Elimination` takes them: [:, operator]."""
 
     vectors: csr_array
-    entries: Array
+    triangles: list[Array]
     pivots: Array
     sums: Array
     elimination: Elimination
 
     @staticmethod
-    def of(matrices: list[csr_array], sums: Array, stiffness: Array) -> "_ModalFamily":
-        vectors, cells = interior_modes(matrices, stiffness)
+    def of(
+        matrices: list[csr_array], sums: Array, stiffness: Array, symmetric: bool
+    ) -> "_ModalFamily":
+        vectors, cells = eye_array(sums.shape[1], format="csr"), np.full(sums.shape[1], -1)
+        if symmetric:  # advection would couple the modes again
+            vectors, cells = interior_modes(matrices, stiffness)
         size, modes, transposed = len(cells), np.flatnonzero(cells >= 0), vectors.T.tocsr()
         changed = [vectors @ A @ transposed for A in matrices]
-        uppers = [triu(A, 1, "coo") for A in changed]
+        transposes = [] if symmetric else [A.T for A in changed]
+        uppers = [triu(A, 1, "coo") for A in (*changed, *transposes)]
         rows, columns, values = (
             np.concatenate([getattr(A, name) for A in uppers]) for name in ("row", "col", "data")
         )
         operators = np.repeat(np.arange(len(uppers)), [A.nnz for A in uppers])
         kept = (cells[rows] < 0) | (cells[columns] < 0)  # between modes there is only rounding
         keys, places = np.unique((rows * size + columns)[kept], return_inverse=True)
-        entries = np.zeros((len(keys), len(matrices)))
+        entries = np.zeros((len(keys), len(uppers)))
         entries[places, operators[kept]] = values[kept]
         pivots = np.transpose([A.diagonal()[modes] for A in changed])
         elimination = Elimination(size, keys // size, keys % size, modes)
-        return _ModalFamily(vectors, entries, pivots, vectors @ sums.T, elimination)
+        triangles = np.split(entries, len(uppers) // len(matrices), axis=1)
+        return _ModalFamily(vectors, triangles, pivots, vectors @ sums.T, elimination)
 
 
 def _combined(parts: Array, coefficients: Array) -> Array:
