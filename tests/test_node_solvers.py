@@ -134,20 +134,20 @@ ADVECTION = assembled([[-1, 1], [-1, 1]], np.full(len(X) - 1, 2.0))
 
 @pytest.mark.parametrize("method", [ff.Krylov(), ff.EachNode(), ff.EachNode(groups=1)])
 @pytest.mark.parametrize(
-    ("matrix", "traits", "coefficient", "shared"),
+    ("matrix", "traits", "coefficient"),
     [
-        (REACTION, {"shifted": True}, 1e3 * SHIFTS, True),
-        (REACTION, {"shifted": True}, SHIFTS**0.4, True),
-        (ADVECTION, {"symmetric": False}, SHIFTS**0, False),
+        (REACTION, {"shifted": True}, 1e3 * SHIFTS),
+        (REACTION, {"shifted": True}, SHIFTS**0.4),
+        (ADVECTION, {"symmetric": False}, SHIFTS**0),
     ],
     ids=["capacity", "two memories", "advection"],
 )
-def test_other_families(method, matrix, traits, coefficient, shared):
+def test_other_families(method, matrix, traits, coefficient):
     theta = np.c_[SHIFTS, SHIFTS**0, coefficient]
     found, warnings = expand(make_node_solver(make_family(matrix, **traits), method), theta, 1e-8)
     exact = np.linalg.solve(np.tensordot(theta, [MASS, STIFFNESS, matrix], 1), LOADS.T)
     assert relative_error(found, exact.swapaxes(1, 2)) < 1e-8
-    assert bool(warnings) == (isinstance(method, ff.Krylov) and not shared)
+    assert not warnings
 
 
 SCALES = {

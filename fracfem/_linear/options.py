@@ -114,6 +114,16 @@ MULTIGRID: Options = {
     "mg_levels_pc_type": "sor",
 }
 
+# Point smoothers diverge on the coarse levels, where advection outweighs diffusion.
+UNSYMMETRIC_MULTIGRID: Options = {
+    **MULTIGRID,
+    "ksp_type": "gmres",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_pc_side": "right",
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_pc_type": "bjacobi",
+}
+
 ACCURATE_MULTIGRID: Options = {**MULTIGRID, "ksp_rtol": 1e-10}
 
 # Scaled by its diagonal, a mass matrix is well conditioned on any mesh.

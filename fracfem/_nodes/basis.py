@@ -23,8 +23,8 @@ _FIRST_CAPACITY = 64  # vectors; their pages are not taken until they are writte
 class Basis:
     """Rows V that are orthonormal in the energy of the sum of `weights[i]` A_i.
 
-    Unlike L2, an energy stays well scaled on graded meshes. The operators must be symmetric.
-    The first rows span the null space exactly, so that mass is conserved at all times.
+    Unlike L2, an energy stays well scaled on graded meshes. Unsymmetric operators have no part in
+    it. The first rows span the null space exactly, so that mass is conserved at all times.
     """
 
     def __init__(self, family: OperatorFamily, weights: Array) -> None:
@@ -120,4 +120,12 @@ class Basis:
         projected[:, old:], projected[:, :, old:] = border, border.swapaxes(1, 2)
         for i in np.flatnonzero(self._family.annihilates):
             projected[i, : self.nullity] = projected[i, :, : self.nullity] = 0
+        for i in np.flatnonzero(~self._family.definite):
+            matrix, null = self._family.operators[i].matrix, self._store[: self.nullity]
+            images = self._layout.apply_transposed(matrix, rows)
+            projected[i, old:] = self._layout.dot(images, self._store[:new])
+            balances = self._layout.dot(null * self._family.column_sums[i], rows)
+            projected[i, : self.nullity] = (
+                np.c_[self.projected[i, : self.nullity], balances] if old else balances
+            )
         self.projected = projected

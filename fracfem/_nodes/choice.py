@@ -13,6 +13,7 @@ from fracfem._nodes.each_node import EachNodeSolver
 from fracfem._nodes.interface import Expansion, NodeSolver, Request
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
+from fracfem._nodes.unsymmetric import UnsymmetricKrylovSolver
 from fracfem._nodes.whole_space import WholeSpaceSolver
 from fracfem._parallel import Comm
 
@@ -35,21 +36,25 @@ def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeS
 def _whole_space_pays(family: OperatorFamily, method: Krylov) -> bool:
     layout, own_choice = family.layout, method.multigrid or method.petsc_options
     small = layout.dimension == 1 and 0 < layout.total <= min(method.max_vectors, _MOST_WHOLE_SPACE)
-    return small and family.symmetric and not own_choice
+    return small and not own_choice
 
 
 def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
     multigrid = method.multigrid
     if multigrid is None:
         multigrid = options.multigrid_pays(family.layout, family.entries)
-    defaults = options.MULTIGRID if multigrid else options.factorisation(family.layout)
-    linear = partial(PetscSolver, family.layout, defaults, method.petsc_options, used=used)
+    layout, symmetric = family.layout, family.symmetric
+    defaults = options.MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID
+    if not multigrid:
+        defaults = options.factorisation(layout, symmetric=symmetric)
+    linear = partial(PetscSolver, layout, defaults, method.petsc_options, symmetric, used)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
-    return _WithFallback(KrylovSolver(family, linear, method.max_vectors), fallback, fix)
+    kind = KrylovSolver if symmetric else UnsymmetricKrylovSolver
+    return _WithFallback(kind(family, linear, method.max_vectors), fallback, fix)
 
 
 def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> EachNodeSolver:
@@ -97,7 +102,7 @@ class _WithFallback:
 
     cheap_nodes = True
 
-    def __init__(self, krylov: KrylovSolver, fallback: NodeSolver | None, fix: str) -> None:
+    def __init__(self, krylov: NodeSolver, fallback: NodeSolver | None, fix: str) -> None:
         self._krylov, self._fallback, self._fix = krylov, fallback, fix
 
     @property

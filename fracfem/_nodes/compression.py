@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fracfem._nodes.basis import Basis
-from fracfem._nodes.estimate import Approximation, Task
+from fracfem._nodes.estimate import Approximation
 from fracfem._nodes.interface import Request, Reuse
 from fracfem._nodes.nearby import nearby_requests
 from fracfem._nodes.reduced import galerkin_solution, quadratic_form
 from fracfem._nodes.shifts import shifted_form
+from fracfem._nodes.task import Task
 from fracfem._parallel import from_root
 from fracfem._types import Array
 

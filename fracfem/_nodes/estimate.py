@@ -1,4 +1,4 @@
-"""The error that each solution may have, and the residuals that estimate the error it has.
+"""Estimates the error of the Galerkin solutions of a symmetric family, from their residuals.
 
 docs/method.md derives the estimate. In short, if r is the residual of A x = b, P is the matrix at
 the pole, and |A| is the sum of |theta_i| A_i, the squared L2 error is about at most
@@ -9,68 +9,18 @@ where the mismatch says by how much P can exceed |A|. The sum of these over all 
 loads is the mean, over random phases, of the same expression for one combined residual.
 """
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem._algebra.family import OperatorFamily
 from fracfem._nodes.basis import Basis
-from fracfem._nodes.interface import Request
 from fracfem._nodes.reduced import ModalSolution, galerkin_solution, quadratic_form
-from fracfem._nodes.shifts import ShiftedForm
-from fracfem._nodes.spectrum import lowest_values
+from fracfem._nodes.task import Task
 from fracfem._parallel import summed
 from fracfem._types import Array
 
-# The estimate adds the nodes' errors in squares, but in the sum over the contour they can add up
-# plainly. This empirical factor covers that, and the constant c of docs/method.md.
-_COHERENCE = 5
-# A solution this far below the guess at its size is a load that cancels, and counts as zero.
-_CANCELLED = 1e-12
-_UNDERFLOW = 1e-280  # smaller solutions are zero: their reciprocals could overflow
-_SETTLED = 0.7  # the lowest Ritz values settle early, so this share of a basis tells them
 # P^-1 r times the mismatch is the error only if the operators commute. This allows for the rest.
 L2_MARGIN = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """A request in its shifted form."""
-
-    family: OperatorFamily
-    request: Request
-    form: ShiftedForm
-    _spectra: dict[Basis, tuple[int, Array, float]] = field(default_factory=dict)
-
-    @cached_property
-    def load_sizes(self) -> Array:
-        """[node, load]: low guesses at the loads' L2 norms, which tiny cells cannot inflate."""
-        form, loads = self.form, self.request.loads
-        diagonal = (form.mass + form.stiffness / form.lowest) @ self.family.diagonals
-        scaled = loads.vectors / np.sqrt(diagonal)
-        sizes = np.sqrt(summed(self.family.layout.comm, np.einsum("pi,pi->p", scaled, scaled)))
-        return loads.combined(sizes[:, None], np.abs(loads.phi))[:, :, 0]
-
-    @cached_property
-    def least_capacities(self) -> Array:
-        """[node]: the least ratio of the shifted part of |A| to the Gram matrix."""
-        return self.family.least_capacities(self.request.theta)
-
-    @cached_property
-    def plain(self) -> bool:
-        """Whether A(z) is s M + S with the Gram matrix as M, and one stiffness matrix in S."""
-        shifted = [operator for operator in self.family.operators if operator.shifted]
-        one_region = len(shifted) == 1 and self.family.annihilates.sum() <= 1
-        return one_region and shifted[0].matrix is self.family.gram
-
-    def lowest_values(self, basis: Basis) -> tuple[Array, float]:
-        """Those of `spectrum`, found again only when the basis has grown much."""
-        if basis not in self._spectra or self._spectra[basis][0] < _SETTLED * len(basis):
-            found = lowest_values(basis, self.form.stiffness, self.family.shifted)
-            self._spectra.clear()
-            self._spectra[basis] = len(basis), *found
-        return self._spectra[basis][1:]
 
 
 class Approximation:
@@ -90,15 +40,10 @@ class Approximation:
             self.lowest = self.solution.lowest
         elif nodes is not None and earlier is not None:
             norms[~nodes] = earlier[~nodes]
-        guess = task.load_sizes / (np.abs(form.shifts) + self.lowest)[:, None]
-        self._started = started = len(basis) > basis.nullity
+        self._started = len(basis) > basis.nullity
         #: [node, load]: the L2 norms of the solutions
-        self.sizes = np.maximum(norms, _CANCELLED * guess if started else guess)
-        totals = np.einsum("tnk,nk->t", request.importance, self.sizes)
-        shares = request.importance[totals > _UNDERFLOW] / totals[totals > _UNDERFLOW, None, None]
-        #: [node, load]: 1 over the L2 error that is allowed, or 0 where any error is
-        self.weights = np.where(guess > 0, shares.max(axis=0, initial=0), 0)
-        self.weights *= _COHERENCE / request.accuracy
+        self.sizes = task.floored(norms, task.guesses(self.lowest), self._started)
+        self.weights = task.weights(self.sizes)
 
     def sample(
         self, nodes: Array, pole: Array, count: int, random: np.random.Generator
@@ -108,7 +53,7 @@ class Approximation:
         scale = self.weights[nodes] * np.sqrt(mismatch / level)[:, None]
         mix = scale * np.exp(2j * np.pi * random.random((count, *scale.shape)))
         before = self.combined(nodes, mix)
-        residuals = self._residuals(nodes, mix, before)
+        residuals = self._task.residuals(self._basis, nodes, mix, before)
         return ResidualSample(nodes, mix, mismatch, level, before, residuals)
 
     def _bounds(self, nodes: Array, pole: Array) -> tuple[Array, Array]:
@@ -153,33 +98,6 @@ class Approximation:
         """Coordinates [sample, node, :] of the solutions, summed over the loads."""
         amplitudes = np.einsum("wnk,nkj->wnj", mix, self.solution.amplitudes[nodes])
         return self.solution.coordinates(amplitudes)
-
-    def _residuals(self, nodes: Array, mix: Array, coordinates: Array) -> Array:
-        """The sums of mix * (b - A x), in real arithmetic on the long vectors."""
-        family, form, loads = self._task.family, self._task.form, self._task.request.loads
-        vectors, nullity = self._basis.vectors, self._basis.nullity
-
-        def parts(values: Array) -> Array:
-            return np.r_[values.real, values.imag]
-
-        phi = np.einsum("wnp,np->wp", mix[:, :, loads.owners], loads.phi[nodes])
-        if form.one_memory:
-            shifts, masses = form.shifts[None, nodes], form.mass[None]
-        else:
-            shifts = self._task.request.theta[nodes].T[family.shifted]
-            masses = np.eye(len(form.mass))[family.shifted]
-        x, sx = parts(coordinates.sum(axis=1)), [parts(s @ coordinates) for s in shifts]
-        # Rounding in the stiffness matrix times a huge constant would swamp the residual.
-        varying = np.c_[np.zeros((len(x), nullity)), x[:, nullity:]]
-        *shifted, varying = np.split(np.concatenate([*sx, varying]) @ vectors, len(sx) + 1)
-        diffusion = np.where(family.annihilates, form.stiffness, 0)
-        residuals = parts(phi) @ loads.vectors
-        for mass, rows in zip(masses, shifted):
-            residuals -= family.apply(mass, rows)
-        residuals -= family.apply(diffusion, varying)
-        if (others := form.stiffness - diffusion).any():
-            residuals -= family.apply(others, varying + x[:, :nullity] @ vectors[:nullity])
-        return residuals[: len(mix)] + 1j * residuals[len(mix) :]
 
     def change_since(self, sample: "ResidualSample") -> float:
         """The size of the change that new vectors have made, in the units of the estimate.

@@ -39,6 +39,7 @@ class Expansion:
     coordinates: Array
     error: float = 0.0  # the estimated relative error, if rounding kept it above the accuracy
     warnings: tuple[str, ...] = ()
+    tested: bool = True  # False if a reduced space has answered `Reuse.ONLY`
 
 
 class NodeSolver(Protocol):

@@ -21,21 +21,18 @@ from fracfem._linear.interface import LinearSolver
 from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.compression import compressed
-from fracfem._nodes.estimate import L2_MARGIN, Approximation, Task
+from fracfem._nodes.estimate import L2_MARGIN, Approximation
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
 from fracfem._nodes.nearby import nearby_requests
-from fracfem._nodes.pool import Pole, Pool
+from fracfem._nodes.pool import BLOCK, Pole, Pool
 from fracfem._nodes.reduced import galerkin_solution
 from fracfem._nodes.shifts import shifted_form
+from fracfem._nodes.task import Task
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
 
-_BLOCK = 6  # the most residuals in a step; a factorisation solves for several at little extra cost
-_SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
-# Parts of an update that are smaller than this are the linear solver's error.
-_DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
 # A residual whose update changes the solution by less than this share of its estimate is rounding
 # from a heavy zone. No error hides behind it, so it needs no margin.
 _IDLE = 1e-3
@@ -89,11 +86,11 @@ class KrylovSolver:
 
     def solve(self, request: Request) -> Expansion:
         form = shifted_form(self._family, request.theta)
-        if form is None:
+        if form is None or not self._family.symmetric:
             raise NotConverged("the Krylov solver needs symmetric matrices")
         task = Task(self._family, request, form)
         if self._basis is None or self._outgrown(task):
-            self._basis, self._compressed_at = Basis(self._family, self._typical_theta(task)), 0
+            self._basis, self._compressed_at = Basis(self._family, task.typical_theta()), 0
         self._stalled_at = 0.0
         try:
             if request.reuse is not Reuse.ONLY:
@@ -111,18 +108,7 @@ class KrylovSolver:
         """Whether the regions' coefficients have moved too far apart for the old space to help."""
         if task.plain or task.request.reuse is Reuse.ONLY:
             return False
-        return poles.distances(self._typical_theta(task)[None], self._space.weights)[0] > _OUTGROWN
-
-    def _typical_theta(self, task: Task) -> Array:
-        """That of a low but typical node, for the energy of the basis."""
-        form, needed = task.form, task.request.importance.max(axis=(0, 2)) > 0
-        if not needed.any():
-            return form.theta(form.lowest)
-        if form.one_memory:
-            used = np.abs(form.shifts[needed]) + form.lowest
-            return form.theta(np.sqrt(used.min() * np.median(used)))
-        sizes = np.abs(task.request.theta[needed]) + form.lowest * form.mass
-        return np.sqrt(sizes.min(axis=0)) * np.sqrt(np.median(sizes, axis=0))
+        return poles.distances(task.typical_theta()[None], self._space.weights)[0] > _OUTGROWN
 
     def _converge(self, task: Task) -> None:
         """Serve the nodes pole by pole, from the smallest shifts up."""
@@ -270,9 +256,9 @@ class KrylovSolver:
         with several memories. There are then fewer of them, and so fewer dense solves.
         """
         loads, accuracy = task.request.loads.count, task.request.accuracy
-        block = _BLOCK if wide or not task.form.one_memory else min(loads, _BLOCK)
+        block = BLOCK if wide or not task.form.one_memory else min(loads, BLOCK)
         if len(basis) == basis.nullity:
-            self._seed(task, basis, pole)
+            pole.seed(basis, task.request.loads, self._max_vectors)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
         while True:
             size = len(basis)
@@ -289,34 +275,17 @@ class KrylovSolver:
             self._stalled_at = max(self._stalled_at, error)
         return Outcome(estimate <= 1 or rounding, len(basis), error)
 
-    def _seed(self, task: Task, basis: Basis, pole: Pole) -> None:
-        """Start from the solutions at the pole itself, for the loads that are lifts.
-
-        Such a load has a part for M and one for S. Only with these solutions in the space do its
-        residuals point one way; without them it takes twice the steps.
-        """
-        loads = task.request.loads.of_lifts(pole.theta)
-        if len(loads) <= min(_BLOCK, (self._max_vectors - len(basis)) // 2):
-            for x in pole.linear.solve(loads, _SOLVE_TOLERANCE):
-                self._grow(basis, pole, x[None])
-
-    def _grow(self, basis: Basis, pole: Pole, updates: Array) -> None:
-        """Zone by zone, or rounding in a heavy region would hide a light one from the energy."""
-        rows = np.r_[updates.real, updates.imag]
-        for zone in pole.zones:
-            basis.add(rows * zone, _DIRECT_NOISE if self._pool.direct else _ITERATIVE_NOISE)
-
     def _step(
         self, task: Task, basis: Basis, pole: Pole, state: Approximation, nodes: Array, block: int
     ) -> tuple[Approximation, float]:
         """The next approximation, and the error of this one over the allowed error."""
         sample = state.sample(nodes, pole.theta, block, self._random)
-        updates = pole.linear.solve(sample.residuals, _SOLVE_TOLERANCE)
+        updates = pole.solve(sample.residuals)
         estimate = state.error(sample, updates)
         if estimate < _CERTAIN:
             return state, estimate
         if len(basis) < self._max_vectors:
-            self._grow(basis, pole, updates)
+            pole.grow(basis, updates)
         _log.info("growing the Krylov space: %d vectors", len(basis))
         state = Approximation(task, basis, nodes, state.sizes)
         change = state.change_since(sample)

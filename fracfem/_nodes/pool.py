@@ -7,14 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
+from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._linear.interface import LinearSolver
 from fracfem._linear.options import factorisations_that_fit
+from fracfem._nodes.basis import Basis
 from fracfem._nodes.poles import distances
 from fracfem._parallel import largest, summed
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
 
+BLOCK = 6  # the most residuals in a step; a factorisation solves for several at little extra cost
+_SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
+# Parts of an update that are smaller than this are the linear solver's error.
+_DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
 _MOST_KEPT = 8  # enough for ten decades of time
 _ZONE_CONTRAST = 1e6  # of capacities; a vector that spans it loses about three digits
 
@@ -26,6 +32,26 @@ class Pole:
     sizes: Array  # the |theta_i| with their floors
     reach: float  # the distance of the furthest node that it was chosen for
     zones: Array  # [zone, unknown]: masks of the parts whose capacities differ by many decades
+
+    def solve(self, residuals: Array) -> Array:
+        return self.linear.solve(residuals, _SOLVE_TOLERANCE)
+
+    def grow(self, basis: Basis, updates: Array) -> None:
+        """Zone by zone, or rounding in a heavy region would hide a light one from the energy."""
+        rows = np.r_[updates.real, updates.imag]
+        for zone in self.zones:
+            basis.add(rows * zone, _DIRECT_NOISE if self.linear.direct else _ITERATIVE_NOISE)
+
+    def seed(self, basis: Basis, loads: RightHandSides, max_vectors: int) -> None:
+        """Start from the solutions at the pole itself, for the loads that are lifts.
+
+        Such a load has a part for M and one for S. Only with these solutions in the space do its
+        residuals point one way; without them it takes twice the steps.
+        """
+        lifts = loads.of_lifts(self.theta)
+        if len(lifts) <= min(BLOCK, (max_vectors - len(basis)) // 2):
+            for x in self.solve(lifts):
+                self.grow(basis, x[None])
 
 
 class Pool:

@@ -10,7 +10,7 @@ from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.interface import Request
 from fracfem._nodes.shifts import ShiftedForm
-from fracfem._parallel import summed, together
+from fracfem._parallel import Comm, summed, together
 from fracfem._types import Array
 
 _ENTRIES_AT_ONCE = 2**17  # of the dense matrices of a batch of nodes, so that they stay in cache
@@ -52,9 +52,9 @@ class ModalSolution:
         if family.shifted.sum() > 1:
             # The modes mix a heavy region into a light one by rounding. One refinement undoes that.
             y = self.coordinates(self.amplitudes)
-            residuals = loads.combined(basis.project(loads.vectors)) - _real_product(y, self.S)
-            residuals -= form.shifts[:, None, None] * _real_product(y, self.M)
-            self.amplitudes += _real_product(residuals, self._modes) / divisors
+            residuals = loads.combined(basis.project(loads.vectors)) - real_product(y, self.S)
+            residuals -= form.shifts[:, None, None] * real_product(y, self.M)
+            self.amplitudes += real_product(residuals, self._modes) / divisors
         self._gram = basis.projected[basis.gram]
         self._gram_is_diagonal = np.array_equal(self._gram, self.M)
         self._mass = mass
@@ -64,7 +64,7 @@ class ModalSolution:
 
     def coordinates(self, amplitudes: Array) -> Array:
         """From the modes to the basis, along the last axis."""
-        return _real_product(amplitudes, self._modes.T)
+        return real_product(amplitudes, self._modes.T)
 
     def norms(self) -> Array:
         """The L2 norms [node, load] of the solutions."""
@@ -82,18 +82,15 @@ class DenseSolution:
     def __init__(
         self, family: OperatorFamily, basis: Basis, request: Request, nodes: Array | None = None
     ) -> None:
-        size, (count, operators) = len(basis), request.theta.shape
+        count, operators = request.theta.shape
         matrices = basis.projected[:operators]
         loads = request.loads.combined(basis.project(request.loads.vectors))
         wanted = np.arange(count) if nodes is None else np.flatnonzero(nodes)
-        comm, batch = family.layout.comm, max(1, _ENTRIES_AT_ONCE // max(1, size**2))
-        own, found = wanted[comm.rank :: comm.size], np.zeros(loads.shape, complex)
-        with together(comm):
-            for start in range(0, len(own) if size else 0, batch):
-                rows = own[start : start + batch]
-                found[rows] = _solved(matrices, request.theta[rows], loads[rows], basis.nullity)
         #: [node, load, vector]
-        self.amplitudes = summed(comm, found)
+        self.amplitudes = np.zeros(loads.shape, complex)
+        self.amplitudes[wanted] = dense_solutions(
+            family.layout.comm, matrices, request.theta[wanted], loads[wanted], basis.nullity
+        )
         self._gram, self._wanted = basis.projected[basis.gram], wanted
 
     def coordinates(self, amplitudes: Array) -> Array:
@@ -104,6 +101,22 @@ class DenseSolution:
         squares = np.zeros(self.amplitudes.shape[:2])
         squares[self._wanted] = quadratic_form(self.amplitudes[self._wanted], self._gram)
         return np.sqrt(np.abs(squares))
+
+
+def dense_solutions(
+    comm: Comm, matrices: Array, theta: Array, loads: Array, nullity: int = 0
+) -> Array:
+    """[node, load, vector]. The ranks share the nodes."""
+    size, found = matrices.shape[1], np.zeros(loads.shape, complex)
+    own, batch = (
+        np.arange(len(theta))[comm.rank :: comm.size],
+        max(1, _ENTRIES_AT_ONCE // max(1, size**2)),
+    )
+    with together(comm):
+        for start in range(0, len(own) if size else 0, batch):
+            rows = own[start : start + batch]
+            found[rows] = _solved(matrices, theta[rows], loads[rows], nullity)
+    return summed(comm, found)
 
 
 def _solved(matrices: Array, theta: Array, loads: Array, nullity: int) -> Array:
@@ -138,10 +151,10 @@ def galerkin_solution(
 
 def quadratic_form(values: Array, matrix: Array) -> Array:
     """y^H matrix y for each y along the last axis."""
-    return (values.conj() * _real_product(values, matrix)).real.sum(axis=-1)
+    return (values.conj() * real_product(values, matrix)).real.sum(axis=-1)
 
 
-def _real_product(values: Array, matrix: Array) -> Array:
+def real_product(values: Array, matrix: Array) -> Array:
     """Complex `values` @ a real matrix, as two real products of whole matrices."""
     rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
     product = rows.real.copy() @ matrix + 1j * (rows.imag.copy() @ matrix)

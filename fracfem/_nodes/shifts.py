@@ -38,9 +38,9 @@ class ShiftedForm:
 
 
 def shifted_form(family: OperatorFamily, theta: Array) -> ShiftedForm | None:
-    """The form of the request with these coefficients [node, operator], if it is symmetric."""
+    """The form of the request with these coefficients [node, operator], if it has one."""
     stiffness = np.where(family.shifted, 0, theta[0].real)
-    if not family.symmetric or _differ(stiffness, np.where(family.shifted, 0, theta)):
+    if _differ(stiffness, np.where(family.shifted, 0, theta)):
         return None
     capacities = np.where(family.shifted, family.capacities, 0)
     in_M, largest = capacities > 0, (np.abs(theta[0]) * capacities).argmax()
