@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-from fracfem._time.contour import cautious
+from fracfem._time.contour import Contour, cautious
 from fracfem._time.piecewise import TERMS, Piecewise
 from fracfem._types import Array
 
@@ -33,6 +33,7 @@ _MATCHING = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 1]])
 _CUTOFF_ACCURACIES = 1e-11, 1e-6
 _CONTOUR_SHARE = 1e-3
 _CONTOUR_ERRORS = 1e-15, 1e-7
+TAIL = 36  # where Re z times an age is below minus this, exp(z age) is lost in rounding
 
 
 def _moments(w: Array) -> Array:
@@ -46,18 +47,34 @@ def _moments(w: Array) -> Array:
     return moments
 
 
+def _ages(data: list[Piecewise], times: Array) -> Array:
+    return np.min([times - q.edges[q.panel(times)] for q in data], axis=0)
+
+
+def _cutoff(accuracy: float) -> float:
+    return 2 / np.sqrt(np.clip(accuracy, *_CUTOFF_ACCURACIES))
+
+
+def reach_of(data: list[Piecewise], times: Array, accuracy: float) -> tuple[float, float]:
+    """The |z| out to which a contour must run, and the least age of the times."""
+    youngest = _ages(data, times).min()
+    return _cutoff(accuracy) / youngest, youngest
+
+
 class Convolution:
     """Weights for the sorted positive `times`, at a cost linear in times plus panels.
 
     A time's age is how long after the start of its panel it is; `ages` has the least over the data.
+    The contour is a hyperbola, unless one is given.
     """
 
-    def __init__(self, data: list[Piecewise], times: Array, accuracy: float) -> None:
+    def __init__(
+        self, data: list[Piecewise], times: Array, accuracy: float, contour: Contour | None = None
+    ) -> None:
         self._data, self._times = data, times
-        self._cutoff = 2 / np.sqrt(np.clip(accuracy, *_CUTOFF_ACCURACIES))
-        self.ages = np.min([times - q.edges[q.panel(times)] for q in data], axis=0)
+        self._cutoff, self.ages = _cutoff(accuracy), _ages(data, times)
         error = np.clip(accuracy * _CONTOUR_SHARE, *_CONTOUR_ERRORS)
-        self._contour = cautious(times[-1], self._cutoff / self.ages.min(), error)
+        self._contour = contour or cautious(times[-1], self._cutoff / self.ages.min(), error)
         self.nodes = self._contour.nodes
         self._pasts = [self._past(q) for q in data]
 
@@ -83,6 +100,8 @@ class Convolution:
         for panel, (decay, integral) in enumerate(self._steps(q)):
             if panel in wanted:
                 past[panel] = y
+            if len(past) == len(wanted):
+                break
             y = decay * y + integral
         return past
 
@@ -100,5 +119,5 @@ class Convolution:
         pole = 1 / (1 + np.outer(age / 2, z))
         y += age[:, None, None] / 2 * (pole[:, :, None] ** np.arange(1, 4) @ matched)
         # Further out there is nothing left but rounding error.
-        kept = np.outer(age, np.abs(z)) <= self._cutoff
+        kept = (np.outer(age, np.abs(z)) <= self._cutoff) | (np.outer(age, z.real) > -TAIL)
         return y * np.where(kept, self._contour.weights, 0)[:, :, None]

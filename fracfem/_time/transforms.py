@@ -80,6 +80,17 @@ def is_singular(transform: OfZ, first: float, last: float, noise: float = _TEST_
     return False
 
 
+def check_transforms(transforms: Sequence[Transform], times: Array) -> None:
+    """Refuse a user's transform that no contour can invert at the sorted times."""
+    for transform in transforms:
+        if transform.key and is_singular(transform, times[0], times[-1]):
+            raise InputError(
+                f"{transform.key}: this Laplace transform is singular off the negative real "
+                "axis or grows to the left, as those of oscillating, growing and delayed data "
+                "do, and a contour sum of it would be wrong; give the data in time instead"
+            )
+
+
 def choose_windows(
     times: Array,
     data: Sequence[tuple[Transform, Factor]],
@@ -93,13 +104,7 @@ def choose_windows(
     Unless M is given, cheap nodes are spent freely and others are kept few.
     """
     users = [transform for transform, _ in data if transform.key]
-    for transform in users:
-        if is_singular(transform, times[0], times[-1]):
-            raise InputError(
-                f"{transform.key}: this Laplace transform is singular off the negative real "
-                "axis or grows to the left, as those of oscillating, growing and delayed data "
-                "do, and a contour sum of it would be wrong; give the data in time instead"
-            )
+    check_transforms(users, times)
     if M is not None:  # the paper has one contour for each time
         covers = contour.windows(times, 1)
     elif users:
