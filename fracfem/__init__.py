@@ -23,6 +23,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Switched",
+    "TotalFlux",
     "box",
     "disc",
     "fit",
@@ -45,7 +46,7 @@ _HOMES = {
     "_geometry.shapes": ["box", "disc", "lshape", "mesh_file", "polygon", "rectangle", "sector"],
     "_geometry.tagged": ["tagged_mesh"],
     "_data.datum": ["Laplace", "Separable", "Switched"],
-    "_conditions": ["Dirichlet", "Neumann", "Reservoir", "Robin"],
+    "_conditions": ["Dirichlet", "Neumann", "Reservoir", "Robin", "TotalFlux"],
     "_problem": ["Problem"],
     "_methods": ["EachNode", "Krylov"],
     "_model": ["Model", "solve"],
@@ -57,7 +58,7 @@ _HOMES = {
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
 if _typing.TYPE_CHECKING:  # editors and type checkers see the same names as ordinary imports
-    from fracfem._conditions import Dirichlet, Neumann, Reservoir, Robin
+    from fracfem._conditions import Dirichlet, Neumann, Reservoir, Robin, TotalFlux
     from fracfem._data.datum import Laplace, Separable, Switched
     from fracfem._errors import AccuracyWarning, InputError, SetupError, SolverError
     from fracfem._files.problem_file import read_problem

@@ -43,7 +43,8 @@ class Neumann:
     """The boundary condition K du/dn = flux, with n pointing outward.
 
     Args:
-        flux: The inflow for each unit of boundary, a function of space and time. 0 seals the side.
+        flux: The inflow for each unit of boundary, a function of space and time. 0 seals the side,
+            or with a velocity makes it a free outlet.
 
     Example:
         With alpha = 1, an inflow of 1 along a perimeter of 8 adds 8 in each unit of time.
@@ -54,6 +55,26 @@ class Neumann:
     """
 
     flux: SpaceTimeData = 0
+
+
+@dataclass(frozen=True)
+class TotalFlux:
+    """The boundary condition K du/dn - (v . n) u = total_flux, for the velocity v.
+
+    Args:
+        total_flux: The inflow for each unit of boundary, a function of space and time. 0 is a wall
+            that nothing passes, and |v . n| times the feed's concentration is Danckwerts's inlet.
+
+    Example:
+        Until the front reaches the outlet, the column holds all that was fed.
+
+        >>> boundary = {"left": ff.TotalFlux(2), "right": ff.Neumann(0)}
+        >>> column = ff.Problem(ff.interval(0, 30), alpha=1, velocity=[2], boundary=boundary)
+        >>> ff.solve(column, [1, 2]).total.round(6)
+        array([2., 4.])
+    """
+
+    total_flux: SpaceTimeData = 0
 
 
 @dataclass(frozen=True)
@@ -103,7 +124,9 @@ class Reservoir:
 
 
 # A mapping has the keys of a problem file, which are the arguments of these classes.
-type BoundaryCondition = Dirichlet | Neumann | Robin | Reservoir | Mapping[str, SpaceTimeData]
+type BoundaryCondition = (
+    Dirichlet | Neumann | TotalFlux | Robin | Reservoir | Mapping[str, SpaceTimeData]
+)
 
 _RESERVOIR_KEYS = ("reservoir", "initial", "rate", "alpha", "memory")
 
@@ -127,7 +150,7 @@ class Condition:
     """
 
     name: str
-    kind: Literal["value", "flux", "transfer", "reservoir"]
+    kind: Literal["value", "flux", "total_flux", "transfer", "reservoir"]
     data: tuple[Term, ...]
     transfer: Datum | None = None
     storage: Storage | None = None
@@ -141,6 +164,15 @@ class Condition:
         """Whether it constrains u itself, and not its flux."""
         return self.kind in ("value", "reservoir")
 
+    @property
+    def gives_flux(self) -> bool:
+        return self.kind in ("flux", "total_flux")
+
+    @property
+    def sealed(self) -> bool:
+        """Whether nothing passes, unless a velocity carries it."""
+        return self.gives_flux and not self.data
+
 
 def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
     entries = _checks.mapping("boundary", boundary)
@@ -149,16 +181,16 @@ def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
 
 def _condition(name: str, entry: object, scope: Scope) -> Condition:
     key = f"boundary.{name}"
-    if isinstance(entry, Dirichlet | Neumann | Robin | Reservoir):
+    if isinstance(entry, Dirichlet | Neumann | TotalFlux | Robin | Reservoir):
         entry = vars(entry)
     if isinstance(entry, Mapping):
         entry = _checks.table(
-            key, entry, ("value", "flux", "transfer", "ambient", *_RESERVOIR_KEYS)
+            key, entry, ("value", "flux", "total_flux", "transfer", "ambient", *_RESERVOIR_KEYS)
         )
         if "reservoir" in entry and set(entry) <= set(_RESERVOIR_KEYS):
             rate = make_rate(f"{key}.rate", entry.get("rate", 0), scope)
             return Condition(name, "reservoir", rate, storage=_storage(key, entry, scope))
-        for kind in ("value", "flux"):
+        for kind in ("value", "flux", "total_flux"):
             if set(entry) == {kind}:
                 return Condition(name, kind, make_terms(f"{key}.{kind}", entry[kind], scope))
         if set(entry) == {"transfer", "ambient"}:
@@ -168,7 +200,7 @@ def _condition(name: str, entry: object, scope: Scope) -> Condition:
                 raise InputError(f"{key}.transfer: must not be negative")
             return Condition(name, "transfer", ambient, transfer)
     raise InputError(
-        f"{key}: must be one of {{ value = g }}, {{ flux = q }}, "
+        f"{key}: must be one of {{ value = g }}, {{ flux = q }}, {{ total_flux = q }}, "
         f"{{ transfer = k, ambient = g }} and {{ reservoir = V }}, not {_checks.shown(entry)}"
     )
 

@@ -12,6 +12,7 @@ from fracfem._data.datum import Datum, Term, make_datum
 from fracfem._data.parse import Scope
 from fracfem._data.rates import PointSource
 from fracfem._data.regional import by_region
+from fracfem._data.vectors import make_vector
 from fracfem._errors import InputError
 from fracfem._time.memory import Memory
 from fracfem._types import Array
@@ -32,6 +33,7 @@ class Equation:
     diffusivity: Mapping[str, Tensor]
     reaction: Mapping[str, Tensor]
     capacity: Mapping[str, Tensor]
+    velocity: Mapping[str, Tensor]  # each has one row; empty without a velocity
     initial: Datum
     source: tuple[Term, ...]
     point_sources: tuple[PointSource, ...]
@@ -46,7 +48,8 @@ class Equation:
 
     def coefficients(self) -> list[Datum]:
         """The data that enter the matrices."""
-        tensors = [*self.diffusivity.values(), *self.reaction.values(), *self.capacity.values()]
+        tables = self.diffusivity, self.reaction, self.capacity, self.velocity
+        tensors = [tensor for table in tables for tensor in table.values()]
         entries = [entry for tensor in tensors for row in tensor for entry in row]
         return entries + [c.transfer for c in self.conditions if c.transfer]
 
@@ -61,6 +64,14 @@ class Equation:
 
 def make_coefficient(key: str, value: object, scope: Scope) -> dict[str, Tensor]:
     return {name: _tensor(*entry, scope) for name, entry in by_region(key, value).items()}
+
+
+def make_velocity(value: object, scope: Scope) -> dict[str, Tensor]:
+    """Zeros are no velocity, unless a parameter gives them, which a fit may change."""
+    entries = by_region("velocity", value).items()
+    table: dict[str, Tensor] = {name: (make_vector(*entry, scope),) for name, entry in entries}
+    moves = any(entry.constant != 0 for (row,) in table.values() for entry in row)
+    return table if moves or any(key.startswith("velocity") for key, _ in scope.uses) else {}
 
 
 def _tensor(key: str, value: Any, scope: Scope) -> Tensor:

@@ -16,7 +16,7 @@ from fracfem._data.parse import Scope, check_name
 from fracfem._data.rates import make_point_sources
 from fracfem._data.regional import make_regional_datum, make_regional_terms
 from fracfem._data.table import make_table
-from fracfem._equation import Equation, make_coefficient
+from fracfem._equation import Equation, make_coefficient, make_velocity
 from fracfem._errors import InputError
 from fracfem._geometry.domains import Shape
 from fracfem._geometry.shapes import MeshFile, mesh_file
@@ -27,13 +27,14 @@ from fracfem._types import Frame, Mesh, Numbers, PathLike, RealArray, SupportsAr
 
 type Domain = Shape | MeshFile | TaggedMesh | PathLike | Mesh
 type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a scalar or a matrix
+type VectorData = SpaceData | Sequence[SpaceData] | RealArray
 type MemoryData = str | Callable[[complex], complex]
 type TableData = Sequence[Numbers] | Mapping[str, Numbers] | Frame | SupportsArray
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Time-fractional diffusion with A u = -div(diffusivity grad u) + reaction u.
+    """Time-fractional diffusion with A u = div(velocity u - diffusivity grad u) + reaction u.
 
     The arguments are the keys of a problem file. Data may be numbers, expressions, callables
     f(x) or f(x, t) with x of shape (3, n), or UFL expressions on the domain's own mesh. Give
@@ -43,8 +44,9 @@ class Problem:
 
     Args:
         domain: A shape such as `lshape()`, a mesh file, a `tagged_mesh` or a DOLFINx mesh.
-        boundary: A `Dirichlet`, `Neumann`, `Robin` or `Reservoir` for each side, by name or by
-            tag ("3"). The first entry that names a part holds there; "default" takes the rest.
+        boundary: A `Dirichlet`, `Neumann`, `TotalFlux`, `Robin` or `Reservoir` for each side, by
+            name or by tag ("3"). The first entry that names a part holds there; "default" takes
+            the rest.
         alpha: The order of the time derivative, with 0 < alpha <= 1.
         tempering: lambda in m(z) = (z + lambda)^alpha - lambda^alpha; goes with `alpha`.
         terms: Several orders, as [{"weight": w, "alpha": a}, ...], for m(z) = sum of w z^a.
@@ -63,6 +65,8 @@ class Problem:
             "rate(t)".
         capacity: The storage coefficient, porosity or heat capacity, which is positive.
         point_sources: As [{"at": [x, y], "rate": q}, ...], where q may vary in time.
+        velocity: A list with an entry for each coordinate, a callable that returns one row for
+            each, or a vector UFL expression or `Function`. It does not vary in time.
 
     Raises:
         InputError: If an argument is wrong; the message names it.
@@ -97,6 +101,7 @@ class Problem:
     tables: Mapping[str, TableData] = field(default_factory=dict)
     capacity: SpaceData | Mapping[str, SpaceData] = 1
     point_sources: Sequence[Mapping[str, Numbers | TimeData | Laplace]] = ()
+    velocity: VectorData | Mapping[str, VectorData] = 0
     _scope: Scope = field(init=False, repr=False)
     _equation: Equation = field(init=False, repr=False)
 
@@ -141,6 +146,7 @@ class Problem:
             diffusivity=make_coefficient("diffusivity", self.diffusivity, scope),
             reaction=make_coefficient("reaction", self.reaction, scope),
             capacity=make_coefficient("capacity", self.capacity, scope),
+            velocity=make_velocity(self.velocity, scope),
             initial=make_regional_datum("initial", self.initial, scope),
             source=source,
             point_sources=point_sources,

@@ -289,7 +289,7 @@ def _not_finite(key: str, source: object, lookup: Callable[[str], Any], place: s
     )
 
 
-def _arguments(function: Callable[..., object]) -> int:
+def required_arguments(function: Callable[..., object]) -> int:
     """How many positional arguments a callable requires."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -326,10 +326,10 @@ def make_datum(key: str, value: object, scope: Scope, *, in_time: bool = False) 
             raise InputError(f"{key}: must be scalar, not of shape {source.ufl_shape}")
         # UFL simplifies an expression such as 0 * x to a literal, which belongs to no mesh.
         return Datum(key, constant(source) if source._ufl_is_literal_ else source)
-    if _arguments(source) > (2 if in_time else 1):
+    if required_arguments(source) > (2 if in_time else 1):
         allowed = "f(x) or f(x, t)" if in_time else "f(x)"
         raise InputError(f"{key}: the callable must be {allowed}")
-    return Datum(key, source, _arguments(source) == 2, switches)
+    return Datum(key, source, required_arguments(source) == 2, switches)
 
 
 def make_number(key: str, value: object, scope: Scope, **bounds: float) -> float:

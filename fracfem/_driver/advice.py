@@ -8,7 +8,8 @@ from fracfem._driver.loads import ROUGH, Load
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._time import contour
-from fracfem._time.inversion import Inversion
+from fracfem._time.adaptive import AdaptiveInversion
+from fracfem._time.inversion import Quadrature
 from fracfem._time.piecewise import Piecewise
 from fracfem._types import Array
 
@@ -55,7 +56,7 @@ def about_rounding(system: System, error: float, shift: float, settings: Setting
     return [f"{missed}rounding stopped the solves at an estimated relative error of {error:.0e}"]
 
 
-def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) -> list[str]:
+def about_time(loads: Sequence[Load], inversion: Quadrature, settings: Settings) -> list[str]:
     allowed = _MARGIN * max(settings.accuracy, _ROUNDING)
     warnings = [
         f"{load.key}: could be followed in time only to about {load.time_error:.0e} of its size, "
@@ -70,7 +71,14 @@ def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) 
         for load in loads
         if load.unresolved
     ]
+    if inversion.singular:
+        warnings.append(
+            "velocity: the solution on this mesh grows too fast to be followed, so the numbers are "
+            "wrong; refine the mesh, and give each inlet a value or a total_flux"
+        )
     fix = "give the data in time"
+    if isinstance(inversion, AdaptiveInversion):
+        fix = "the Peclet number is too high for this accuracy, so ask for less"
     if settings.nodes is not None:  # whoever gives M expects its usual error, and no more
         usual = _CONTOUR_CONSTANT * np.exp(-contour.rate(1) * settings.nodes)
         allowed, fix = max(usual, _MARGIN * _ROUNDING), "change nodes, or leave it out"
@@ -80,10 +88,10 @@ def about_time(loads: Sequence[Load], inversion: Inversion, settings: Settings) 
 
 
 def about_decay(
-    inversion: Inversion, sizes: Array, terms: Array, lifts: Array, accuracy: float
+    inversion: Quadrature, sizes: Array, terms: Array, lifts: Array, accuracy: float
 ) -> list[str]:
     """For the norms of the free unknowns and of the terms of their sum, and the lifts' factors."""
-    noise = inversion.error if inversion.windows else accuracy / _FEW_DIGITS
+    noise = inversion.error or accuracy / _FEW_DIGITS
     decayed = sizes < np.clip(_FEW_DIGITS * noise, _ROUNDING, _DECAYED) * terms
     decayed &= np.all(np.abs(lifts) <= _ROUNDING * np.abs(lifts).max(axis=0), axis=1)
     if not decayed.any():

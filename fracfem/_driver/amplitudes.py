@@ -13,8 +13,8 @@ from fracfem._data.ratios import common, is_unchanged
 from fracfem._data.tree import constant
 from fracfem._driver import background
 from fracfem._driver.changes import Change, Origin, Place, Varied, data_of
-from fracfem._driver.loads import Kind, Load, make_loads
-from fracfem._driver.operators import REACTION, Part
+from fracfem._driver.loads import Kind, make_loads, of_background
+from fracfem._driver.operators import ADVECTION, REACTION, Part
 from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._space.loads import Effort
@@ -39,30 +39,24 @@ class ScalableLoads:
             (("boundary", side), i)
             for side, condition in enumerate(equation.conditions)
             for i in range(len(condition.data))
-            if level and Kind(condition.kind) in _LEVELS
+            if level and Kind.of(condition) in _LEVELS
         }
         free = self._terms.keys() - self._lowered
         self._groups = [own for group in varied.groups if (own := group & free)]
         rest = _with_only(equation, self._terms.keys() - set().union(*self._groups))
-        self._reactions: dict[Datum, Part] = {}  # the operator of each load -level * reaction
-        self._of_reaction = bool(level) and system.has(REACTION)
-        if self._of_reaction and (varied.reaction or varied.initial):
-            self.loads = make_loads(system, background.without(rest, level), effort)
-            self.loads += self._reaction_loads(system, equation)
+        self._operators: dict[Datum, Part] = {}  # the operator of each load -A_i level
+        self._acts_on_level = bool(level) and system.has(REACTION, ADVECTION)
+        if self._acts_on_level and (varied.on_level or varied.initial):
+            lowering = of_background(system, equation, level)
+            self._operators = {load.term.space: part for part, load in lowering.items()}
+            self.loads = [
+                *make_loads(system, background.without(rest, level), effort),
+                *lowering.values(),
+            ]
         else:
             self.loads = make_loads(system, rest, effort, level)
         for group in self._groups:
             self.loads += make_loads(system, _from_zero(_with_only(equation, group)), effort)
-
-    def _reaction_loads(self, system: System, equation: Equation) -> list[Load]:
-        """The load -level * reaction, operator by operator."""
-        kind, loads = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE, []
-        for i in system.places(REACTION):
-            term = Term(Datum("reaction", constant(-self._level)))
-            vector = -self._level * system.whole.operators[i].matrix.sum(axis=1)
-            self._reactions[term.space] = system.parts[i]
-            loads.append(Load(kind, None, term, vector[None]))
-        return loads
 
     def amplitudes(
         self, change: Change, scales: Mapping[Part, float]
@@ -77,13 +71,13 @@ class ScalableLoads:
             return None
         if not (self._varied.initial or is_unchanged(initial)):
             return None
-        reactions = [scale for part, scale in scales.items() if part.term == REACTION]
-        if self._of_reaction and not self._reactions and not all(map(is_unchanged, reactions)):
+        acting = [scale for part, scale in scales.items() if part.term in (REACTION, ADVECTION)]
+        if self._acts_on_level and not self._operators and not all(map(is_unchanged, acting)):
             return None
         initial = 1.0 if math.isnan(initial) else initial
         kinds = _LEVELS if self._level else (Kind.INITIAL,)
         found = {load.term.space: initial for load in self.loads if load.kind in kinds}
-        found |= {datum: initial * scales[part] for datum, part in self._reactions.items()}
+        found |= {datum: initial * scales[part] for datum, part in self._operators.items()}
         for group in self._groups:
             if (ratio := common(change.data[place] for place in group)) is None:
                 return None

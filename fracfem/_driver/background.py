@@ -25,6 +25,7 @@ _OFF_CENTRE = np.array([0.0123, -0.0071, 0.0047])  # so that no sample hits a sy
 _UNIFORM = 0.5  # initial data that vary by more than this share of their level have no background
 # While m(1/t) is this many times the slowest rate of relaxation, the body is mostly as it started.
 _EARLY = 100
+_ROUNDING = 1e-13  # of the entries of a row, whose sum should vanish
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,11 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
         decay = summed(comm, system.matrix(REACTION).sum()) / volume
         if shift < _EARLY * decay:
             return 0.0
+    crossed = (
+        [equation.conditions[side].kind for side in system.flow.crossed] if system.flow else []
+    )
+    if "total_flux" in crossed and not any(condition.data for condition in equation.conditions):
+        return 0.0  # the flow washes the level out, or piles it up
     levels, rate = set(), 0.0
     for index, (side, condition) in enumerate(zip(system.sides, equation.conditions)):
         if condition.essential or index in system.robin:
@@ -88,14 +94,14 @@ def _steady_level(condition: Condition) -> float | None:
 
 
 def without(equation: Equation, level: float) -> Equation:
-    """The equation of u - level, but for the load -level * reaction."""
+    """The equation of u - level, but for the loads of the reaction and the velocity."""
     if level == 0:
         return equation
 
     def lowered(c: Condition) -> Condition:
         if c.storage is not None:
             return replace(c, storage=replace(c.storage, initial=c.storage.initial - level))
-        if c.kind == "flux":
+        if c.gives_flux:
             return c
         return replace(c, data=_lowered(c.data, level, f"boundary.{c.name}"))
 
@@ -116,5 +122,8 @@ def _lowered(terms: tuple[Term, ...], level: float, key: str) -> tuple[Term, ...
     return (*terms, Term(Datum(key, constant(-level))))
 
 
-def reaction_load(system: System, level: float) -> Array:
-    return -level * system.matrix(REACTION).sum(axis=1)
+def image_of_one(system: System, operator: int) -> Array:
+    """A_i times the constant 1, without the rounding where a velocity has no divergence."""
+    matrix = system.whole.operators[operator].matrix
+    image = matrix.sum(axis=1)
+    return np.where(np.abs(image) > _ROUNDING * abs(matrix).sum(axis=1), image, 0)

@@ -8,13 +8,13 @@ from itertools import chain
 from fracfem._data import ratios
 from fracfem._data.datum import Term
 from fracfem._data.ratios import Ratio, common, is_unchanged
-from fracfem._driver.operators import MASS, REACTION, RESERVOIR, ROBIN, STIFFNESS, Part
+from fracfem._driver.operators import ADVECTION, MASS, REACTION, RESERVOIR, ROBIN, STIFFNESS, Part
 from fracfem._equation import Equation
 
 type Origin = tuple[str, int]  # "source", "point_sources" or "boundary", and the entry's index
 type Place = tuple[Origin, int]  # of a term of the data
 
-_TABLES = {STIFFNESS: "diffusivity", MASS: "capacity", REACTION: "reaction"}
+_TABLES = {STIFFNESS: "diffusivity", MASS: "capacity", REACTION: "reaction", ADVECTION: "velocity"}
 
 
 def data_of(equation: Equation) -> dict[Origin, tuple[Term, ...]]:
@@ -100,10 +100,10 @@ class Varied:
 
     groups: tuple[frozenset[Place], ...] = ()  # the terms of a group change together
     initial: bool = False
-    reaction: bool = False  # a background makes a load of it
+    on_level: bool = False  # the reaction or the velocity, of which a background makes a load
 
     @staticmethod
-    def of(trials: Sequence[Change], reaction: bool) -> "Varied":
+    def of(trials: Sequence[Change], on_level: bool) -> "Varied":
         """From the changes that the parameters make, one at a time."""
         groups: list[list[Place]] = []
         for place in dict.fromkeys(chain(*(trial.data for trial in trials))):
@@ -119,8 +119,8 @@ class Varied:
         return Varied(
             tuple(map(frozenset, groups)),
             initial=not all(is_unchanged(trial.initial) for trial in trials),
-            reaction=reaction,
+            on_level=on_level,
         )
 
     def __bool__(self) -> bool:
-        return bool(self.groups or self.initial or self.reaction)
+        return bool(self.groups or self.initial or self.on_level)

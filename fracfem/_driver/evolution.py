@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fracfem._driver.factors import Factors
 from fracfem._driver.loads import Kind, Load, followed
 from fracfem._driver.operators import Part
 from fracfem._driver.outputs import TotalsAndProbes
+from fracfem._driver.plan import Plan, make_inversion
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._driver.transformed import TransformedProblem
@@ -25,7 +26,6 @@ from fracfem._nodes.choice import make_node_solver
 from fracfem._nodes.interface import NodeSolver, Reuse
 from fracfem._parallel import summed, together
 from fracfem._space.sampler import make_sampler
-from fracfem._time.inversion import Inversion
 from fracfem._types import Array
 
 # The solves need be no more accurate than this share of the data's own error, up to a limit.
@@ -49,7 +49,7 @@ class Result:
     offsets: Array | float = 0.0  # [functional] of the background
     initial_totals: Array | float = 0.0  # of the body and then each region, without the background
     data_error: float = 0.0  # from integrating and sampling the data
-    unresolved: float = 0.0  # from moving data that the cells are too large for
+    unresolved: float = 0.0  # from moving data that the cells are too large for, or instability
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -59,16 +59,6 @@ class Result:
     def select(self, rows: Array) -> "Result":
         fields = self.fields.select(rows)
         return replace(self, fields=fields, changes=self.changes[rows], flux=self.flux[rows])
-
-
-@dataclass(frozen=True, eq=False)
-class _Prepared:
-    """What depends on the times but not on the coefficients."""
-
-    loads: list[Load]
-    inversion: Inversion
-    importance: Array
-    transformed: TransformedProblem
 
 
 class Evolution:
@@ -89,7 +79,7 @@ class Evolution:
         self._solver = solver
         self.start = background.survey(system, equation.initial)
         self._varied = varied
-        self._prepared: _Prepared | None = None
+        self._plan: Plan | None = None
         self._background = np.nan  # until the first solve
 
     @cached_property
@@ -112,7 +102,7 @@ class Evolution:
     def _background_for(self, times: Array, given: Factors) -> float:
         if self._varied is not None and not np.isnan(self._background):
             return self._background  # so that a fit keeps its loads
-        if self._prepared and np.array_equal(self._prepared.inversion.times, times):
+        if self._plan and np.array_equal(self._plan.inversion.times, times):
             return self._background
         return background.choose(self.system, self.equation, self.start, self._shift(times, given))
 
@@ -126,7 +116,7 @@ class Evolution:
         effort, varied = self.settings.effort, self._varied or Varied()
         self._scalable = ScalableLoads(self.system, self.equation, effort, level, varied)
         loads = self._scalable.loads
-        self._background, self._loads, self._prepared = level, loads, None
+        self._background, self._loads, self._plan = level, loads, None
         self._projected: Array | None = None
         if self.settings.projection == "ritz" and self._initial_load() is not None:
             stored = {**loads[0].stored, **contents.of_vector(self.system, self._u0h())}
@@ -197,6 +187,9 @@ class Evolution:
         loads = [_amplified(load, given.amplitude(load)) for load in self._loads]
         flux = fluxes.at_start(system, start, given.constants(system), loads)
         flux *= given.transfers(system)
+        flux += fluxes.carried(
+            system, start + given.initial * self._background, given.constants(system)
+        )
         return replace(
             result,
             fields=Fields(system.space, tuple(layers)),
@@ -221,33 +214,22 @@ class Evolution:
             values[0, 1:first_region][on_side] = level - self._background
         return values
 
-    def _prepare(self, times: Array, given: Factors) -> _Prepared:
-        known, system, settings = self._prepared, self.system, self.settings
-        # Contours of few nodes are fitted to the memory, so they cannot be kept.
-        keeps = self.solver.cheap_nodes and settings.nodes is None
+    def _plan_for(self, times: Array, given: Factors) -> Plan:
+        known, system, settings = self._plan, self.system, self.settings
         with together(system.space.comm):  # a kept contour may meet a new memory
             for memory in given.memories.values():
                 check_analytic(memory, times[0], times[-1])
+        # Contours of few nodes are fitted to the memory, so they cannot be kept.
+        keeps = self.solver.cheap_nodes and settings.nodes is None
         if known and keeps and np.array_equal(known.inversion.times, times):
-            return known
+            if known.suits(given):
+                return known
+            inversion = make_inversion(system, known.loads, times, given, settings, keeps)
+            return replace(known, inversion=inversion)
         loads = [followed(system, load, times, settings.accuracy) for load in self._loads]
-        with together(system.space.comm):
-            inversion = Inversion(
-                times,
-                [load.history for load in loads],
-                [partial(given.phi, load.kind) for load in loads],
-                list(given.memories.values()),
-                accuracy=settings.accuracy,
-                M=settings.nodes,
-                cheap_nodes=self.solver.cheap_nodes,
-            )
+        inversion = make_inversion(system, loads, times, given, settings, self.solver.cheap_nodes)
         transformed = TransformedProblem(system, loads, self.solver, self._shift(times, given))
-        importance = inversion.importance()
-        if self._varied and len(loads) > 1:  # any load may come to outweigh the others
-            owners = np.repeat(np.arange(len(loads)), [len(load.vectors) for load in loads])
-            importance = np.concatenate([importance * (owners == i) for i in range(len(loads))])
-        self._prepared = _Prepared(loads, inversion, importance, transformed)
-        return self._prepared
+        return Plan(system, loads, inversion, transformed, apart=bool(self._varied))
 
     def _at_positive_times(
         self,
@@ -257,27 +239,24 @@ class Evolution:
         reuse: Reuse,
         rough: float | None,
     ) -> Result:
-        prepared, system = self._prepare(times, given), self.system
-        loads, inversion, transformed = prepared.loads, prepared.inversion, prepared.transformed
-        if not inversion.loads:
+        self._plan = plan = self._plan_for(times, given)
+        system, loads, transformed = self.system, plan.loads, plan.transformed
+        if not plan.inversion.loads:
             return self._zero(len(times), observe, given)
         data_error = max(load.time_error for load in loads)
         enough = min(_SHARE_OF_DATA_ERROR * data_error, _LOOSEST)
         accuracy = max(self.settings.accuracy, enough, rough or 0)
 
-        at_nodes = partial(transformed.solve, inversion.nodes, given, prepared.importance)
-        amplitudes = np.repeat(
-            [given.amplitude(load) for load in loads],
-            [len(load.vectors) for load in loads],
-        )
-        x, flux = at_nodes(accuracy, reuse)
-        coordinates, terms = inversion.sum(x.coordinates * amplitudes[:, None])
+        amplitudes = plan.amplitudes(given)
+        plan, x, flux = plan.solve(given, accuracy, reuse)
+        coordinates, terms = plan.inversion.sum(x.coordinates * amplitudes[:, None])
         share = np.linalg.norm(coordinates, axis=1).max() / (terms.max() or 1)
         if 0 < share < 1 / _CANCELLATION and self.solver.cheap_nodes and not rough:
             accuracy = max(_ROUNDING, accuracy * _USUAL_CANCELLATION * share)
-            x, flux = at_nodes(accuracy, reuse)
-            coordinates, terms = inversion.sum(x.coordinates * amplitudes[:, None])
-        flux, amounts = self._boundary_sums(prepared, flux, given, amplitudes)
+            plan, x, flux = plan.solve(given, accuracy, reuse)
+            coordinates, terms = plan.inversion.sum(x.coordinates * amplitudes[:, None])
+        self._plan, inversion = plan, plan.inversion
+        flux, amounts = self._boundary_sums(plan, flux, given, amplitudes)
 
         lifts = Layer(slice(None), transformed.lifts, amounts[:, transformed.lifted])
         changes = coordinates @ observe.on_basis(x.basis)
@@ -298,15 +277,15 @@ class Evolution:
             flux,
             given,
             data_error=data_error,
-            unresolved=max(load.unresolved for load in loads),
+            unresolved=1.0 if inversion.singular else max(load.unresolved for load in loads),
             warnings=warnings,
         )
 
     def _boundary_sums(
-        self, prepared: _Prepared, flux: Array, given: Factors, amplitudes: Array
+        self, plan: Plan, flux: Array, given: Factors, amplitudes: Array
     ) -> tuple[Array, Array]:
         """The fluxes at the times, from those at the nodes, and each vector's factor in time."""
-        inversion, loads = prepared.inversion, prepared.loads
+        inversion, loads = plan.inversion, plan.loads
         # A factor is the response of the identity.
         identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
         sums = inversion.sum(np.concatenate([flux * amplitudes[:, None], identity], axis=2))[0]
@@ -316,7 +295,7 @@ class Evolution:
             fluxes.exact_amounts(self.system, load, inversion.times, own)
             for load, own in zip(loads, by_load)
         ]
-        of_data = (np.hstack(exact) * amplitudes) @ prepared.transformed.flux_of_data(given)
+        of_data = (np.hstack(exact) * amplitudes) @ plan.transformed.flux_of_data(given)
         return flux + of_data, amounts * amplitudes
 
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from fracfem._data.datum import Datum
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.operators import MASS, ROBIN, STIFFNESS, Part
+from fracfem._driver.operators import ADVECTION, MASS, ROBIN, STIFFNESS, Part
 from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._parallel import together
 from fracfem._time.memory import Memory
+from fracfem._time.parabola import Transport
 from fracfem._types import Array
 
 
@@ -60,6 +61,17 @@ class Factors:
         if kind is Kind.INITIAL or (kind is Kind.SOURCE and self.riemann_liouville):
             return m / z
         return np.ones_like(z)
+
+    def transport(self, system: System) -> Transport:
+        """The flow's rates v^2 / (K C), with each coefficient's least favourable scale."""
+        assert system.flow is not None
+        v, K, C = (
+            [self.scales.get(system.parts[i], 1.0) for i in system.places(term)]
+            for term in (ADVECTION, STIFFNESS, MASS)
+        )
+        scale = v[0] ** 2 / min(K) / min(C)
+        growth = system.flow.growth * max(scale, v[0] / min(C))
+        return Transport(scale * system.flow.rate, growth, list(self.memories.values()))
 
     def shift(self, system: System, t: float) -> float:
         """The largest C m(1/t), in the units of the assembled matrices."""

@@ -3,21 +3,23 @@
 On a Neumann or Robin side the condition gives it: the integral of q, or of k (g - u). On a
 Dirichlet side or a reservoir it is the weak residual, tested with a function that is 1 there. So it
 is where a Robin side is stiff, since g - u is then lost in rounding. The fluxes balance the total.
+With a velocity each of them includes -(v . n) u, as a `total_flux` does already.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from fracfem._data.datum import Laplace, Signal
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.operators import MASS, RESERVOIR, ROBIN, STIFFNESS
+from fracfem._driver.operators import ADVECTION, MASS, RESERVOIR, ROBIN, STIFFNESS
 from fracfem._driver.outputs import Functionals, sparse_row
 from fracfem._driver.system import System
 from fracfem._errors import InputError
 from fracfem._parallel import summed, together
-from fracfem._space.flux import normal_flux, residual_shares
+from fracfem._space.flux import WeightedFacets, advective_flux, normal_flux, residual_shares
 from fracfem._types import Array
 
 
@@ -26,7 +28,8 @@ class Fluxes:
 
         flux = v^T ((m M + stiffness + reaction) u - cells' loads) + sum of w_B^T (b_B - R_B u),
 
-    where w_B is 1 - v on A itself, -v on any other side B, and 0 where B is stiff.
+    where w_B is 1 - v on A itself, -v on any other side B, and 0 where B is stiff. A velocity adds
+    its integral over the cells to the first bracket, and its outflow through B to R_B.
     `of_solution` has the functional of u for each operator and side, in that order.
     """
 
@@ -36,9 +39,8 @@ class Fluxes:
         self._tests = np.zeros((count, space.size))
         self._additions = np.zeros((len(system.parts), count, space.size))
         sides = system.held_sides()
-        for i in system.places(STIFFNESS):
-            zones = system.parts[i].zones
-            shares = residual_shares(space, system.diffusivity, list(sides.values()), zones)
+        for i, inflow in _inflows(system).items():
+            shares = residual_shares(space, list(sides.values()), inflow)
             for side, (test, addition) in zip(sides, shares):
                 self._tests[side], self._additions[i, side] = test, addition
         rows = self._rows()
@@ -50,15 +52,17 @@ class Fluxes:
     def _rows(self) -> Array:
         """[operator, side, unknown]."""
         system, whole = self._system, self._system.whole
-        assert whole.symmetric, "the products below stand for those with the transposes"
         rows = np.zeros((len(whole.operators), *self._tests.shape))
         tested = summed(whole.layout.comm, np.count_nonzero(self._tests, axis=1)) > 0
-        rows[:, tested] = whole.products(self._tests[tested])
+        rows[:, tested] = whole.transposed_products(self._tests[tested])
         rows += self._additions
         rows[system.places(RESERVOIR)] = 0  # it lies outside the domain
         if system.robin:
             images = [whole.layout.apply(R, self._weights(B)) for B, R in system.robin.items()]
             rows[system.places(ROBIN)] = -np.sum(images, axis=0)
+        for B, R in system.flow.outflow.items() if system.flow else ():
+            # The operator includes R, so its product with the tests is taken out again.
+            rows[system.places(ADVECTION)] -= whole.layout.apply(R, self._weights(B) + self._tests)
         return rows
 
     def _weights(self, side: int | None) -> Array:
@@ -74,6 +78,12 @@ class Fluxes:
         """[vector, side]."""
         if load.kind in (Kind.DIRICHLET, Kind.RESERVOIR, Kind.INITIAL):
             return np.zeros((len(load.vectors), len(self._tests)))
+        if load.kind is Kind.ADVECTION:  # what the background itself carries
+            system = self._system
+            of_one = self.of_solution(np.ones((1, system.space.size))).reshape(
+                len(system.parts), -1
+            )
+            return -(load.term.space.constant or 0) * of_one[system.places(ADVECTION)]
         return self._system.whole.layout.dot(load.vectors, self._weights(load.side))
 
     def of_contents(self, operators: Sequence[int], contents: Array) -> Array:
@@ -82,17 +92,36 @@ class Fluxes:
         return inside * self._system.whole.layout.dot(contents, self._weights(None))
 
 
+def _inflows(system: System) -> dict[int, Callable[[WeightedFacets], Array]]:
+    """By operator: its part of the flux through facets, from the values and gradients there."""
+    space, K = system.space, system.diffusivity
+    found: dict[int, Callable[[WeightedFacets], Array]] = {
+        i: partial(normal_flux, space, K, system.parts[i].zones) for i in system.places(STIFFNESS)
+    }
+    if system.flow:
+        found[system.places(ADVECTION)[0]] = partial(advective_flux, space, system.flow.velocity)
+    return found
+
+
+def carried(system: System, u: Array, constants: Array) -> Array:
+    """The integral of -(v . n) u over each side whose condition does not include it."""
+    space, fluxes = system.space, np.zeros(len(system.sides))
+    ones = space.extended(np.ones(space.size))
+    for i in system.places(ADVECTION):
+        for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
+            if condition.kind != "total_flux":
+                fluxes[index] = constants[i] * _inflows(system)[i]([(side.facets, ones)]) @ u
+    return summed(space.comm, fluxes)
+
+
 def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) -> Array:
-    """The fluxes at t = 0. There is no residual yet, so Dirichlet sides use the gradient."""
+    """The fluxes at t = 0 but for what is `carried`. With no residual yet, gradients serve."""
     space, fluxes = system.space, np.zeros(len(system.sides))
     ones = space.extended(np.ones(space.size))
     for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
         if condition.essential:
             for i in system.places(STIFFNESS):
-                parts, zones = [(side.facets, ones)], system.parts[i].zones
-                fluxes[index] += (
-                    constants[i] * normal_flux(space, system.diffusivity, parts, zones) @ u
-                )
+                fluxes[index] += constants[i] * _inflows(system)[i]([(side.facets, ones)]) @ u
         elif index in system.robin:
             fluxes[index] = -system.robin[index].sum(axis=1) @ u
     fluxes = summed(space.comm, fluxes)

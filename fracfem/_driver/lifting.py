@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fracfem._driver.loads import Kind, Load
-from fracfem._driver.operators import ROBIN
+from fracfem._driver.operators import ADVECTION, ROBIN
 from fracfem._driver.system import System
 from fracfem._linear import options
 from fracfem._linear.petsc import PetscSolver
@@ -29,6 +29,7 @@ class Corrector:
     def __init__(self, system: System, shift: float) -> None:
         self._system = system
         self.theta = np.where(system.whole.shifted, shift + system.whole.lowest, 1.0)
+        self.theta[system.places(ADVECTION)] = 0  # so that the matrix is positive definite
         self.high_contrast = system.diffusivity.greatest > _CONTRAST * system.diffusivity.least
         self._stiff = system.inner & np.any([*system.stiff.values(), np.zeros_like(system.free)], 0)
         self._solvers: list[PetscSolver] = []

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from fracfem import _limits
+from fracfem._conditions import Condition
 from fracfem._data.datum import Datum, Laplace, Signal, Term, call
 from fracfem._data.tree import constant
 from fracfem._driver import background, contents, wells
-from fracfem._driver.operators import REACTION
+from fracfem._driver.operators import ADVECTION, REACTION, Part
 from fracfem._driver.outputs import point_rows
 from fracfem._driver.system import System
 from fracfem._equation import Equation
@@ -51,6 +52,11 @@ class Kind(Enum):
     ROBIN = "transfer"
     RESERVOIR = "reservoir"  # its rate
     REACTION = "reaction"  # of the background
+    ADVECTION = "advection"  # likewise
+
+    @staticmethod
+    def of(condition: Condition) -> "Kind":
+        return Kind.NEUMANN if condition.gives_flux else Kind(condition.kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +98,27 @@ def make_loads(system: System, equation: Equation, effort: Effort, level: float 
         loads.append(_initial(system, equation, effort))
     loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]
     loads += _of_point_sources(system, equation)
-    if level and system.has(REACTION):
-        # In the Caputo form it is a source like any other, and may cancel one.
-        kind = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
-        term = Term(Datum("reaction", constant(-level)))
-        loads.append(Load(kind, None, term, background.reaction_load(system, level)[None]))
+    loads += of_background(system, equation, level).values()
     for side, condition in enumerate(equation.conditions):
-        kind = Kind(condition.kind)
+        kind = Kind.of(condition)
         if kind is Kind.RESERVOIR:
             loads += [_at_point(kind, side, term, system.leader(side)) for term in condition.data]
         elif kind is not Kind.ROBIN or side in system.robin_sides:
             loads += [_in_space(system, kind, side, term, effort) for term in condition.data]
     _check_sizes(system, loads)
     return _merged(_merged(loads, Kind.SOURCE), Kind.DIRICHLET)
+
+
+def of_background(system: System, equation: Equation, level: float) -> dict[Part, Load]:
+    """The loads -A_i level, of the operators that act on a constant besides the Robin one."""
+    # In the Caputo form that of the reaction is a source like any other, and may cancel one.
+    reaction = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
+    kinds, loads = {REACTION: ("reaction", reaction), ADVECTION: ("velocity", Kind.ADVECTION)}, {}
+    for i in system.places(*kinds) if level else ():
+        key, kind = kinds[system.parts[i].term]
+        vector = -level * background.image_of_one(system, i)
+        loads[system.parts[i]] = Load(kind, None, Term(Datum(key, constant(-level))), vector[None])
+    return loads
 
 
 def _initial(system: System, equation: Equation, effort: Effort) -> Load:

@@ -18,6 +18,7 @@ from fracfem._space.space import Space
 from fracfem._types import Array
 
 MASS, STIFFNESS, REACTION, ROBIN, RESERVOIR = "mass", "stiffness", "reaction", "robin", "reservoir"
+ADVECTION = "advection"
 
 
 @dataclass(frozen=True, eq=False)

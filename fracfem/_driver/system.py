@@ -13,7 +13,8 @@ from fracfem._algebra.layout import Layout
 from fracfem._algebra.pieces import connected_pieces
 from fracfem._algebra.ties import Ties
 from fracfem._driver import operators
-from fracfem._driver.operators import MASS, RESERVOIR, ROBIN, STIFFNESS, Part
+from fracfem._driver.flow import Flow
+from fracfem._driver.operators import ADVECTION, MASS, RESERVOIR, ROBIN, STIFFNESS, Part
 from fracfem._equation import Equation
 from fracfem._errors import InputError
 from fracfem._fields import Layer
@@ -24,6 +25,7 @@ from fracfem._space.loads import Effort, facet_blocks
 from fracfem._space.regions import named_regions
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import Space
+from fracfem._space.velocity import Velocity
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -66,6 +68,11 @@ class System:
         found += operators.of_reservoirs(
             equation, self.sides, self.ties.leaders, masses, gram.shape
         )
+        self.flow: Flow | None = None
+        if equation.velocity:
+            velocity, ends = Velocity(space, equation.velocity), [*zip(self.sides, self.conditions)]
+            self.flow = Flow(space, velocity, assembler, ends, self.diffusivity, self.capacity)
+            found.append((Part(ADVECTION, tuple(equation.velocity)), self.flow.matrix))
         self.parts = [part for part, _ in found]
         self.volumes = gram @ np.ones(gram.shape[1])  # of the basis functions
         self.whole = self._family(layout, gram, [matrix for _, matrix in found])
@@ -82,22 +89,26 @@ class System:
         """The theta that is 1 for the operators of these terms, and 0 for the others."""
         return np.array([float(part.term in terms) for part in self.parts])
 
-    def has(self, term: str) -> bool:
-        return bool(self.select(term).any())
+    def has(self, *terms: str) -> bool:
+        return bool(self.select(*terms).any())
 
     def matrix(self, term: str) -> csr_array:
         """The sum of the term's operators, on all unknowns."""
         own = [op.matrix for op, chosen in zip(self.whole.operators, self.select(term)) if chosen]
         return sum(own[1:], own[0])
 
-    def places(self, term: str) -> list[int]:
-        """The indices of the term's operators."""
-        return np.flatnonzero(self.select(term)).tolist()
+    def places(self, *terms: str) -> list[int]:
+        """The indices of the terms' operators."""
+        return np.flatnonzero(self.select(*terms)).tolist()
 
     def driven_sides(self) -> list[int]:
         """All but the sealed ones."""
         conditions = enumerate(self.conditions)
-        return [i for i, c in conditions if c.essential or c.data or i in self.robin]
+        return [
+            i
+            for i, c in conditions
+            if c.essential or c.data or i in self.robin or (self.flow and i in self.flow.crossed)
+        ]
 
     def held_sides(self) -> dict[int, Side]:
         """The sides that hold u at the unknowns that they have `touched`: essential, or stiff."""
@@ -156,13 +167,17 @@ class System:
         return groups
 
     def _family(self, layout: Layout, gram: csr_array, matrices: list[csr_array]) -> OperatorFamily:
+        sums = {STIFFNESS: np.zeros(layout.size)}
+        if self.flow:
+            sums[ADVECTION] = self.flow.column_sums
         found = tuple(
             Operator(
                 f"{part.term} {index}",
                 matrix,
+                symmetric=part.term != ADVECTION,
                 shifted=part.memory is not None,
                 annihilates=part.term == STIFFNESS,
-                row_sums=np.zeros(layout.size) if part.term == STIFFNESS else None,
+                column_sums=sums.get(part.term),
             )
             for index, (part, matrix) in enumerate(zip(self.parts, matrices))
         )
@@ -177,8 +192,12 @@ class System:
         """Find what the cells miss of coefficients that vary within them."""
         self.warnings = [*self.space.grid.flaws.warnings]
         self.missed_by_cell = np.zeros(self.space.grid.count)
-        for key, coefficient in coefficients.items():
-            share, by_cell = coefficient.unresolved(resists=coefficient is self.diffusivity)
+        found = {
+            key: c.unresolved(resists=c is self.diffusivity) for key, c in coefficients.items()
+        }
+        if self.flow:
+            found["velocity"] = self.flow.velocity.unresolved()
+        for key, (share, by_cell) in found.items():
             self.missed_by_cell += by_cell
             if share > _MISSED_SHARE:
                 self.warnings.append(

@@ -55,11 +55,12 @@ class Forward:
         base = self._with_stand_ins(start)
         equation, trials = self._at(base), list(self._trials(base))
         changes = [Change.between(equation, trial) for trial in trials]
-        in_reaction = {name for key, name in equation.uses if key.startswith("reaction")}
-        self._varied = Varied.of(changes, reaction=bool(start.keys() & {"reaction", *in_reaction}))
+        on_level = {name for key, name in equation.uses if key.startswith(("reaction", "velocity"))}
+        self._varied = Varied.of(changes, bool(start.keys() & {"reaction", *on_level}))
         self._split = {key for change in changes for key in change.uneven}
         if settings.projection == "ritz":  # it depends on the ratios between the regions
             self._split.discard("diffusivity")
+        self._split.discard("velocity")  # it is one operator
         if self._split or base != start:
             system = System(system.space, equation, settings.effort, self._split)
         self._assembled = equation
@@ -85,9 +86,10 @@ class Forward:
 
     @property
     def lacks_derivatives(self) -> bool:
-        """Whether such a space must be grown for them. With regions the solver sees to that."""
+        """Whether such a space must be grown for them. With regions, `KrylovSolver` does."""
         family = self._evolution.system.family
-        return self.is_local and family.shifted.sum() == family.annihilates.sum() == 1
+        one_region = family.shifted.sum() == family.annihilates.sum() == 1
+        return self.is_local and (one_region or not family.symmetric)
 
     def predict(self, values: Mapping[str, float], frozen: bool) -> Array:
         """As `solve`, but a frozen space is not asked the same twice."""

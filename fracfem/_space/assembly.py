@@ -1,6 +1,7 @@
 """Assembles the weak forms into real matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import dolfinx
@@ -11,11 +12,14 @@ from scipy.sparse import csr_array
 from fracfem._equation import check_coefficient
 from fracfem._parallel import together
 from fracfem._space import cell_matrices, forms
-from fracfem._space.boundary import RobinSide
+from fracfem._space.boundary import RobinSide, Side
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.jit import compiled
+from fracfem._space.patches import Integrand
 from fracfem._space.points import Points
+from fracfem._space.sampler import Sampler
 from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
+from fracfem._space.velocity import Velocity
 from fracfem._types import Array
 
 
@@ -51,12 +55,28 @@ class Assembler:
         space = self._space
         self._A.set_value(0)
         if transfer.k.constant is None:
-            _add_varying_robin(space, self._A, transfer)
+            _add_on_facets(space, self._A, transfer.blocks, partial(_checked, transfer.k))
         else:
             k = dolfinx.fem.Constant(space.grid.mesh, complex(transfer.k.constant))
             ds = transfer.side.ds(space.quadrature_degree + FINE_DATA_DEGREE)
             form = _compile(space, forms.robin(self._u, self._v, k, ds))
             dolfinx.fem.assemble_matrix(self._A, form)
+        return self._finished()
+
+    def advection(self, velocity: Velocity) -> csr_array:
+        space = self._space
+        self._A.set_value(0)
+        if cell_matrices.pays(space):
+            cell_matrices.add(self._A, space, velocity.degree, 0, velocity=velocity)
+        else:
+            form = forms.advection(self._u, self._v, velocity.for_ufl(), space.dx(velocity.degree))
+            dolfinx.fem.assemble_matrix(self._A, _compile(space, form))
+        return self._finished()
+
+    def outflow(self, velocity: Velocity, side: Side) -> csr_array:
+        """`forms.robin` with v . n in place of k."""
+        self._A.set_value(0)
+        _add_on_facets(self._space, self._A, side.facets.blocks(velocity.degree), velocity.outflow)
         return self._finished()
 
     def _in_cells(
@@ -98,12 +118,17 @@ def _compile(space: Space, form: ufl.Form) -> Any:
     return compiled(space.comm, dolfinx.fem.form, form, dtype=np.complex128)
 
 
-def _add_varying_robin(space: Space, A: Any, transfer: RobinSide) -> None:
-    """`forms.robin` on points that are adapted to the jumps of k, which UFL cannot do."""
+def _checked(k: Sampler, points: Points) -> Array:
+    values = k(points)
+    check_coefficient(k.datum.key, values.reshape(-1, 1, 1), points.x)
+    return values
+
+
+def _add_on_facets(space: Space, A: Any, blocks: Iterable[Points], k: Integrand) -> None:
+    """`forms.robin` on given points, which may be adapted to the jumps of k as UFL's cannot be."""
     with together(space.comm):
-        for points in transfer.blocks:
-            k, table = transfer.k(points), points.table(space.element)[0]
-            check_coefficient(transfer.k.datum.key, k.reshape(-1, 1, 1), points.x)
-            blocks = (table.swapaxes(1, 2) * (k * points.weights)[:, None]) @ table
-            for block, dofs in zip(blocks, space.dofs[points.cells]):
-                A.add(block.ravel().astype(complex), dofs, dofs)
+        for points in blocks:
+            table = points.table(space.element)[0]
+            matrices = (table.swapaxes(1, 2) * (k(points) * points.weights)[:, None]) @ table
+            for matrix, dofs in zip(matrices, space.dofs[points.cells]):
+                A.add(matrix.ravel().astype(complex), dofs, dofs)

@@ -67,7 +67,7 @@ def label_owners(mesh: Cells | Grid, conditions: Sequence[Condition]) -> Array:
     owners = np.array(assign("boundary", entries, mesh.sides, exterior))
     on_axis = np.array([AXIS in names for names in mesh.sides])
     for index in set(owners[on_axis]) - {-1, *owners[~on_axis]}:
-        if conditions[index].kind != "flux" or conditions[index].data:
+        if not conditions[index].sealed:
             raise InputError(
                 f"boundary.{entries[index]}: lies on the axis, which is no boundary and takes no "
                 "condition; remove it. For a well there, use point_sources or a positive radius"

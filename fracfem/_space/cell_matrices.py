@@ -19,7 +19,7 @@ from fracfem._space.points import Points
 from fracfem._space.space import Space
 from fracfem._types import Array
 
-type Values = Callable[[Points], Array]  # [cell, point, i, j], as a Coefficient gives them
+type Values = Callable[[Points], Array]  # as a Coefficient or a Velocity gives them
 
 _LEAST_DEGREE = 3  # below it, the loop over cells in Python costs more than FFCx's kernel
 _BLOCK = 1e6  # values of basis functions at once, which bounds the memory
@@ -39,11 +39,17 @@ def empty_matrix(space: Space) -> Any:
 
 
 def add(
-    A: Any, space: Space, degree: int, m: complex, c: Values | None = None, K: Values | None = None
+    A: Any,
+    space: Space,
+    degree: int,
+    m: complex,
+    c: Values | None = None,
+    K: Values | None = None,
+    velocity: Values | None = None,
 ) -> Any:
-    """Add m <c u, v> + <K grad u, grad v> to A, by the rule of that degree, and return A.
+    """Add m <c u, v> + <K grad u, grad v> - <velocity u, grad v> to A, and return A.
 
-    Without c it is 1, and without K it is 0.
+    The rule has that degree. Without c it is 1, and without K or a velocity they are 0.
     """
     grid, size = space.grid, space.element.dim
     local, weights = rule(grid.kind, degree)
@@ -74,6 +80,10 @@ def add(
                 matrices = complex(m) * integrals(scalar, points, 0, 1)
                 if K:
                     matrices += integrals(_pulled_back(K(points), points), points, 1, 4)
+                if velocity:
+                    pulled = (points.inverse * velocity(points)).sum(axis=1) * points.weights
+                    slopes = np.einsum("rcp,rpf->cfp", pulled, tables[1:], optimize=True)
+                    matrices -= (slopes @ tables[0]).reshape(matrices.shape)
                 for matrix, dofs in zip(matrices, space.dofs[points.cells]):
                     A.add(matrix, dofs, dofs)
     return A

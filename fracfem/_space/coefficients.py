@@ -1,5 +1,6 @@
 """The diffusivity, the reaction and the capacity, by region, at blocks of points."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,8 +12,10 @@ from fracfem._equation import Tensor, check_coefficient, constant_tensor
 from fracfem._errors import InputError
 from fracfem._parallel import largest, summed, together
 from fracfem._space import features, patches
+from fracfem._space.grid import Grid
 from fracfem._space.loads import Effort, adapted
 from fracfem._space.measure import rule
+from fracfem._space.patches import Integrand
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler
@@ -79,42 +82,8 @@ class Coefficient:
         If it `resists`, a thin barrier counts too, which a cell's mean value would not show.
         Also give each own cell's part of the share that no degree would see either.
         """
-        grid = self._space.grid
         data = [entry for tensor in self._samplers for row in tensor for entry in row]
-        levels = [level for entry in data for level in entry.datum.interfaces()]
-        ramps = [ramp for entry in data for ramp in entry.datum.ramps()]
-        with together(grid.comm):
-            rough = features.near(grid, levels, ramps)
-        if not summed(grid.comm, rough.sum()):
-            return 0.0, np.zeros(grid.count)
-
-        def size(points: Points) -> Array:
-            return np.trace(self(points), axis1=2, axis2=3)
-
-        def integrals(blocks: Iterable[Points]) -> Array:  # of 1, it and its reciprocal
-            sums = np.zeros((grid.count, 3))
-            with together(grid.comm):
-                for p in blocks:
-                    values = size(p)[..., None] ** np.array([0, 1, -1 if resists else 0])
-                    np.add.at(sums, p.cells, (values * p.weights[..., None]).sum(axis=1))
-            return sums
-
-        seen = integrals(
-            in_cells(grid, np.arange(grid.count), self._space.quadrature_degree + DATA_DEGREE)
-        )
-        cover = patches.over_cells(grid, np.flatnonzero(rough))
-        integral = float(summed(grid.comm, seen[:, 1].sum()))
-        true = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
-        true[~rough] = seen[~rough]
-        unseen = np.abs(true - seen)
-        if resists:
-            seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
-        lost, whole = np.abs(true - seen), np.maximum(true, seen) + np.finfo(float).tiny
-        total = summed(grid.comm, whole.sum(axis=0))
-        # A polynomial follows a mild jump in part, but not a barrier that outweighs its cell.
-        unseen = np.maximum(unseen, lost * (lost / whole)) / total
-        worst = summed(grid.comm, unseen.sum(axis=0)).argmax()
-        return float(np.max(summed(grid.comm, lost.sum(axis=0)) / total)), unseen[:, worst]
+        return unresolved_share(self._space, data, self.scalar, resists)
 
     def for_ufl(self, degree: int, zones: Array) -> Any:
         """A Constant, or a Function that holds the values at the points of that quadrature.
@@ -124,16 +93,65 @@ class Coefficient:
         grid, shape = self._space.grid, (self.rows, self.rows) if self.rows > 1 else ()
         if self.constant is not None and zones.all():
             return dolfinx.fem.Constant(grid.mesh, self.constant.reshape(shape).astype(complex))
-        points, weights = rule(grid.kind, degree)
-        element = basix.ufl.quadrature_element(grid.kind, shape, points=points, weights=weights)
-        Q = dolfinx.fem.functionspace(grid.mesh, element)
-        function = dolfinx.fem.Function(Q, dtype=np.complex128)
-        entries = function.x.array.reshape(-1, self.rows, self.rows)
-        with together(grid.comm):
-            for block in in_cells(grid, np.flatnonzero(zones[grid.zones]), degree):
-                values, least = self._evaluate(block)
-                entries[Q.dofmap.list[block.cells]] = values
-                self.least, self.greatest = min(self.least, least), max(self.greatest, values.max())
+
+        def surveyed(points: Points) -> Array:
+            values, least = self._evaluate(points)
+            self.least, self.greatest = min(self.least, least), max(self.greatest, values.max())
+            return values
+
+        cells = np.flatnonzero(zones[grid.zones])
+        function = at_quadrature_points(grid, degree, shape, cells, surveyed)
         self.least = -largest(grid.comm, -self.least)
         self.greatest = largest(grid.comm, self.greatest)
         return function
+
+
+def at_quadrature_points(
+    grid: Grid, degree: int, shape: tuple[int, ...], cells: Array, values: Integrand
+) -> Any:
+    """A Function with the `values` [cell, point, ...] in those cells, and 0 in the others."""
+    points, weights = rule(grid.kind, degree)
+    element = basix.ufl.quadrature_element(grid.kind, shape, points=points, weights=weights)
+    Q = dolfinx.fem.functionspace(grid.mesh, element)
+    function = dolfinx.fem.Function(Q, dtype=np.complex128)
+    entries = function.x.array.reshape(-1, math.prod(shape))
+    with together(grid.comm):
+        for block in in_cells(grid, cells, degree):
+            entries[Q.dofmap.list[block.cells]] = values(block).reshape(*block.shape, -1)
+    return function
+
+
+def unresolved_share(
+    space: Space, data: list[Sampler], size: Integrand, resists: bool
+) -> tuple[float, Array]:
+    """`Coefficient.unresolved`, for the `size` of something made of the data."""
+    grid = space.grid
+    levels = [level for entry in data for level in entry.datum.interfaces()]
+    ramps = [ramp for entry in data for ramp in entry.datum.ramps()]
+    with together(grid.comm):
+        rough = features.near(grid, levels, ramps)
+    if not summed(grid.comm, rough.sum()):
+        return 0.0, np.zeros(grid.count)
+
+    def integrals(blocks: Iterable[Points]) -> Array:  # of 1, it and its reciprocal
+        sums = np.zeros((grid.count, 3))
+        with together(grid.comm):
+            for p in blocks:
+                values = size(p)[..., None] ** np.array([0, 1, -1 if resists else 0])
+                np.add.at(sums, p.cells, (values * p.weights[..., None]).sum(axis=1))
+        return sums
+
+    seen = integrals(in_cells(grid, np.arange(grid.count), space.quadrature_degree + DATA_DEGREE))
+    cover = patches.over_cells(grid, np.flatnonzero(rough))
+    integral = float(summed(grid.comm, seen[:, 1].sum()))
+    true = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
+    true[~rough] = seen[~rough]
+    unseen = np.abs(true - seen)
+    if resists:
+        seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
+    lost, whole = np.abs(true - seen), np.maximum(true, seen) + np.finfo(float).tiny
+    total = summed(grid.comm, whole.sum(axis=0))
+    # A polynomial follows a mild jump in part, but not a barrier that outweighs its cell.
+    unseen = np.maximum(unseen, lost * (lost / whole)) / total
+    worst = summed(grid.comm, unseen.sum(axis=0)).argmax()
+    return float(np.max(summed(grid.comm, lost.sum(axis=0)) / total)), unseen[:, worst]

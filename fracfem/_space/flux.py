@@ -1,6 +1,6 @@
 """Boundary fluxes as linear functionals of the solution."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from fracfem._space.boundary import Side
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.patches import Patches
 from fracfem._space.space import DATA_DEGREE, Space
+from fracfem._space.velocity import Velocity
 from fracfem._types import Array
+
+type WeightedFacets = Iterable[tuple[Patches, Array]]  # each set with an extended vector
 
 
 def normal_flux(
-    space: Space, diffusivity: Coefficient, parts: Iterable[tuple[Patches, Array]], zones: Array
+    space: Space, diffusivity: Coefficient, zones: Array, parts: WeightedFacets
 ) -> Array:
     """The functional that integrates K du/dn times an extended vector, over each set of facets.
 
@@ -33,13 +36,25 @@ def normal_flux(
     return space.added(contributions)
 
 
+def advective_flux(space: Space, velocity: Velocity, parts: WeightedFacets) -> Array:
+    """`normal_flux` for -(v . n) u."""
+    contributions = []
+    with together(space.comm):
+        for facets, weight in parts:
+            for p in facets.blocks(velocity.degree):
+                dofs, table = space.dofs[p.cells], p.table(space.element)[0]
+                density = p.combine(table, weight[dofs]) * p.weights * velocity.outflow(p)
+                contributions.append((dofs, -p.project(table, density)))
+    return space.added(contributions)
+
+
 def residual_shares(
-    space: Space, diffusivity: Coefficient, sides: Sequence[Side], zones: Array
+    space: Space, sides: Sequence[Side], inflow: Callable[[WeightedFacets], Array]
 ) -> Iterable[tuple[Array, Array]]:
     """For each side that holds u at its `touched` unknowns:
     weights of the residual, and a functional to add to their sum.
 
-    Where sides meet, one residual holds the flux through both. Each side gets what the gradient
+    Where sides meet, one residual holds the flux through both. Each side gets what `inflow`
     says flows through it, and a share of the remainder. The additions cancel over all sides, so
     the fluxes still balance the total.
     """
@@ -57,4 +72,4 @@ def residual_shares(
             for other, facets, own in zip(sides, near, touched)
             if len(facets)
         ]
-        yield share, normal_flux(space, diffusivity, parts, zones)
+        yield share, inflow(parts)

@@ -1,4 +1,4 @@
-"""The weak forms. With a(u, v) = stiffness + reaction + robin, the problem at a node z is
+"""The weak forms. With a(u, v) = stiffness + reaction + robin + advection, a node z poses
 
     m(z) <u, v> + a(u, v) = load(v)    for all v in V_h,
 
@@ -36,6 +36,11 @@ def reaction(u: Argument, v: Argument, c: Expr, dx: Weighted) -> Form:
 def robin(u: Argument, v: Argument, k: Expr, ds: Weighted) -> Form:
     """<k u, v> on a side where K du/dn = k (g - u)."""
     return inner(k * u, v) * ds
+
+
+def advection(u: Argument, v: Argument, velocity: Expr, dx: Weighted) -> Form:
+    """-<velocity u, grad v>: div(velocity u), integrated by parts. See `flow` for the sides."""
+    return -inner(velocity * u, grad(v)) * dx
 
 
 def load(f: Expr, v: Argument, dx: Weighted) -> Form:
