@@ -1,6 +1,8 @@
 """Compares the cells on each side with its boundary layer, of width sqrt(n.K.n / (C m(1/t) + c)).
 
-Under a symmetry, a layer is no wider than about the radius, as at a well bore.
+A flow that leaves at the speed w narrows it to about n.K.n / w, and one along the side to
+sqrt(n.K.n / (|v| / the domain's size)). Under a symmetry, a layer is no wider than about the
+radius, as at a well bore.
 """
 
 import numpy as np
@@ -31,7 +33,8 @@ class BoundaryLayers:
                     heights = 1 / np.linalg.norm((p.inverse * p.normals).sum(axis=1), axis=0)
                     reaction = system.reaction(p)[:, :, 0, 0].max(axis=1)
                     own = p.cells, heights.max(axis=1), normal.min(axis=1), reaction
-                    more = system.capacity.scalar(p).max(axis=1), _radial_widths(p)
+                    widest = np.minimum(_radial_widths(p), _flow_widths(system, p, normal))
+                    more = system.capacity.scalar(p).max(axis=1), widest
                     parts.append(np.array([np.full(len(p.cells), index), *own, *more]))
         (
             sides,
@@ -66,6 +69,17 @@ def _radial_widths(points: Points) -> Array:
         facing = np.all(points.normals[0] < -1 / 2, axis=1)
         widths[facing] = _RADII * points.x[0].reshape(points.shape).max(axis=1)[facing]
     return widths
+
+
+def _flow_widths(system: System, points: Points, diffusivity: Array) -> Array:
+    """For the diffusivity along the normal; infinite without a flow."""
+    if not system.flow:
+        return np.full(len(points.cells), np.inf)
+    velocity = system.flow.velocity
+    leaving = np.maximum(velocity.outflow(points), 0) / diffusivity
+    passing = np.sqrt(velocity.speed(points) / points.grid.diameter / diffusivity)
+    with np.errstate(divide="ignore"):
+        return 1 / np.maximum(leaving, passing).max(axis=1)
 
 
 def _rates(system: System, factors: Factors, times: Array) -> Array:

@@ -45,7 +45,8 @@ def at_sources(
 def at_layers(problem: Problem, mesh: Cells, width: float) -> Cells:
     """In 1D: at the sides that are not sealed, the ends of regions, and the point sources."""
     conditions, count = problem._equation.conditions, len(mesh.points)
-    driven = np.array([*(c.kind != "flux" or bool(c.data) for c in conditions), False])
+    flows = bool(problem._equation.velocity)
+    driven = np.array([*(flows or not c.sealed for c in conditions), False])
     ends = mesh.vertices[driven[label_owners(mesh, conditions)][mesh.labels]]
     zones = np.unique(mesh.vertices + count * mesh.zones[:, None].astype(int))
     between = np.flatnonzero(np.bincount(zones % count) > 1)
@@ -54,7 +55,7 @@ def at_layers(problem: Problem, mesh: Cells, width: float) -> Cells:
 
 
 def shortest_length(equation: Equation, mesh: Cells, times: Array) -> float:
-    """The least sqrt(K / (C m(1/t) + c)) at the cells' centres and the first time, or the width."""
+    """The least sqrt(K / (C m(1/t) + c)) or K / v at the cells' centres and the first time."""
     width = float(np.ptp(mesh.points, axis=0).max())
     if not times.any():
         return width
@@ -79,4 +80,8 @@ def shortest_length(equation: Equation, mesh: Cells, times: Array) -> float:
     decay = coefficient("capacity") * m[owners("alpha or memory", equation.memory)]
     with np.errstate(all="ignore"):
         squares = coefficient("diffusivity") / (decay + coefficient("reaction"))
+        if equation.velocity:  # the layer at an outlet
+            squares = np.minimum(
+                squares, (coefficient("diffusivity") / coefficient("velocity")) ** 2
+            )
     return min(width, float(np.sqrt(np.min(squares[squares > 0], initial=np.inf))))
