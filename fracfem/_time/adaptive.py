@@ -102,7 +102,11 @@ class _Window:
                 sampled += 1
         return np.stack(parts, axis=2)
 
-    def _filters(self, power: int) -> Array:
+    @cached_property
+    def _filters(self) -> Array:
+        return self._filters_of(_POWER)
+
+    def _filters_of(self, power: int) -> Array:
         """The weights [scale, node] of Cauchy's test."""
         fine, scales = self.panels.fine, self.scales[:, None]
         filters = (scales / (fine.nodes - self.abscissa + scales)) ** power
@@ -117,7 +121,7 @@ class _Window:
             else []
         )
         weights = np.abs(self.weights(self.times[representative(self.times, ages)]))
-        filters = np.abs(self._filters(_POWER))[:, :, None] * np.ones(weights.shape[2])
+        filters = np.abs(self._filters)[:, :, None] * np.ones(weights.shape[2])
         return np.r_[weights, filters]
 
     def review(self, x: Array, accuracy: float) -> Review:
@@ -144,10 +148,10 @@ class _Window:
     def _pole(self, x: Array, allowed: Array) -> float | None:
         """A pole at p adds its residue times f(p), so the ratio for two powers tells p."""
         flat = x.reshape(len(x), -1)
-        first = np.linalg.norm((self._filters(_POWER) @ flat).real, axis=1)
+        first = np.linalg.norm((self._filters @ flat).real, axis=1)
         if np.all(first <= allowed):
             return None
-        second = np.linalg.norm((self._filters(_POWER + 1) @ flat).real, axis=1)
+        second = np.linalg.norm((self._filters_of(_POWER + 1) @ flat).real, axis=1)
         clearest = np.argmax(first / allowed)
         return self.abscissa + self.scales[clearest] * (first[clearest] / second[clearest] - 1)
 

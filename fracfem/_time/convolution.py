@@ -7,6 +7,7 @@ q is continued smoothly past t, which by causality leaves the response at t unch
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,11 +16,10 @@ from fracfem._time.contour import Contour, cautious
 from fracfem._time.piecewise import TERMS, Piecewise
 from fracfem._types import Array
 
-# Moments use Gauss's rule for |w| below this, where 24 points are exact to rounding, and
-# integration by parts above it, where that sum cancels less.
-_BY_PARTS_FROM = 8
-_X, _W = legendre.leggauss(24)
-_PROJECT = _W[:, None] * legendre.legvander(_X, TERMS - 1)
+# Moments use Gauss's rule for |w| below half the number of terms, where so many more points than
+# terms are exact to rounding, and integration by parts above it, where that sum cancels less.
+_EXTRA_POINTS = 8
+_ROUNDING = 1e-14  # of a panel's largest coefficient; steps and tables need only one term or two
 # _RIGHT[k, d] is the k-th derivative of the Legendre polynomial of degree d at x = 1.
 _RIGHT = np.array([legendre.legval(1, legendre.legder(np.eye(TERMS), k)) for k in range(TERMS)])
 _LEFT = _RIGHT * (-1.0) ** np.add.outer(np.arange(TERMS), np.arange(TERMS))
@@ -36,14 +36,21 @@ _CONTOUR_ERRORS = 1e-15, 1e-7
 TAIL = 36  # where Re z times an age is below minus this, exp(z age) is lost in rounding
 
 
-def _moments(w: Array) -> Array:
-    """The integrals of exp(w(1 - x)) P_d(x) over (-1, 1), with d along a new last axis."""
-    moments = np.empty((*w.shape, TERMS), complex)
-    small = np.abs(w) < _BY_PARTS_FROM
-    moments[small] = np.exp(np.outer(w[small], 1 - _X)) @ _PROJECT
+@cache
+def _projection(terms: int) -> tuple[Array, Array]:
+    x, weights = legendre.leggauss(terms + _EXTRA_POINTS)
+    return x, weights[:, None] * legendre.legvander(x, terms - 1)
+
+
+def _moments(w: Array, terms: int) -> Array:
+    """The integrals of exp(w(1 - x)) P_d(x) over (-1, 1), with d < `terms` on a new last axis."""
+    moments, (x, projection) = np.empty((*w.shape, terms), complex), _projection(terms)
+    small = np.abs(w) < terms / 2
+    moments[small] = np.exp(np.outer(w[small], 1 - x)) @ projection
     large = w[~small][:, None]  # by parts, which is exact for polynomials
-    powers = np.cumprod(np.broadcast_to(1 / large, (len(large), TERMS)), axis=1)
-    moments[~small] = np.exp(2 * large) * (powers @ _LEFT) - powers @ _RIGHT
+    powers = np.cumprod(np.broadcast_to(1 / large, (len(large), terms)), axis=1)
+    left, right = _LEFT[:terms, :terms], _RIGHT[:terms, :terms]
+    moments[~small] = np.exp(2 * large) * (powers @ left) - powers @ right
     return moments
 
 
@@ -81,8 +88,11 @@ class Convolution:
     def _integrals(self, lengths: Array, coefficients: Array) -> Array:
         """[panel, node, component]: the integral of exp(z (b - s)) q(s) over each panel (a, b)."""
         distinct, index = np.unique(lengths / 2, return_inverse=True)
-        moments = distinct[:, None, None] * _moments(np.outer(distinct, self.nodes))
-        return moments[index] @ coefficients
+        sizes = np.abs(coefficients).max(axis=2, initial=0)
+        needed = np.any(sizes > _ROUNDING * sizes.max(axis=1, keepdims=True), axis=0)
+        terms = 1 + np.flatnonzero(needed).max(initial=0)
+        moments = distinct[:, None, None] * _moments(np.outer(distinct, self.nodes), terms)
+        return moments[index] @ coefficients[:, :terms]
 
     def _steps(self, q: Piecewise) -> Iterator[tuple[Array, Array]]:
         """For each panel (a, b), the terms of y(b) = exp(z (b - a)) y(a) + integral."""
@@ -117,7 +127,11 @@ class Convolution:
         # The continuation adds (age / 2) times the sum of c_k / (1 + z age / 2)^(k + 1).
         matched = _MATCHING @ _RIGHT[:3] @ head
         pole = 1 / (1 + np.outer(age / 2, z))
-        y += age[:, None, None] / 2 * (pole[:, :, None] ** np.arange(1, 4) @ matched)
+        y += (
+            age[:, None, None]
+            / 2
+            * (np.stack([pole, pole * pole, pole * pole * pole], 2) @ matched)
+        )
         # Further out there is nothing left but rounding error.
         kept = (np.outer(age, np.abs(z)) <= self._cutoff) | (np.outer(age, z.real) > -TAIL)
         return y * np.where(kept, self._contour.weights, 0)[:, :, None]
