@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from fracfem._accuracy import scales, tolerance
 from fracfem._accuracy.estimate import Assessment
+from fracfem._accuracy.oscillation import oscillation
 from fracfem._accuracy.roughness import TOO_ROUGH, roughness
 from fracfem._accuracy.tolerance import ACCEPTABLE
 from fracfem._driver import stretched
@@ -67,7 +68,10 @@ class Reviewer:
         """On a large mesh it costs only a few products."""
         if not is_small(run):
             t, rough = roughness(run)
-            if rough < TOO_ROUGH / 2 or _cost(run) > _AFFORDABLE:
+            oscillates = oscillation(run)
+            if _cost(run) > _AFFORDABLE and oscillates:
+                return Verdict(True, (f"{oscillates}; {_fix(problem)}",))
+            if (rough < TOO_ROUGH / 2 and not oscillates) or _cost(run) > _AFFORDABLE:
                 return _too_rough(problem, t) if rough > TOO_ROUGH else Verdict()
         found = self._compared(problem, run)
         coarse = _coarseness(problem, found, _PLAINLY_WRONG) if found else []
@@ -117,17 +121,20 @@ def _coarseness(
     problem: Problem, found: Assessment, allowed: float, caution: float = 1
 ) -> list[str]:
     """A warning if an error is above `allowed`, once the estimates' `caution` is taken out."""
+    oscillates = oscillation(found.run, found)
+    warnings = [f"{oscillates}; {_fix(problem)}"] if oscillates else []
     name, t, error = found.worst_output()
     if error <= caution * allowed:
         if found.l2.max() <= caution * allowed:
-            return []
+            return warnings
         row = found.l2.argmax()
         name, t, error = "the field", found.fine.times[row], found.l2_estimate[row]
     error /= caution
     amount = f"about {error:.0%}" if error < 1 else "more than all"
     return [
+        *warnings,
         f"the mesh is too coarse: {name} at t = {t:.6g} may be off by {amount} of its scale; "
-        + _fix(problem)
+        + _fix(problem),
     ]
 
 

@@ -9,7 +9,7 @@ from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._time import contour
 from fracfem._time.adaptive import AdaptiveInversion
-from fracfem._time.inversion import Quadrature
+from fracfem._time.inversion import Inversion, Quadrature
 from fracfem._time.piecewise import Piecewise
 from fracfem._types import Array
 
@@ -91,10 +91,12 @@ def about_decay(
     inversion: Quadrature, sizes: Array, terms: Array, lifts: Array, accuracy: float
 ) -> list[str]:
     """For the norms of the free unknowns and of the terms of their sum, and the lifts' factors."""
-    noise = inversion.error or accuracy / _FEW_DIGITS
+    measured = isinstance(inversion, Inversion) and inversion.windows
+    noise = inversion.error if measured else accuracy / _FEW_DIGITS
     decayed = sizes < np.clip(_FEW_DIGITS * noise, _ROUNDING, _DECAYED) * terms
     decayed &= np.all(np.abs(lifts) <= _ROUNDING * np.abs(lifts).max(axis=0), axis=1)
-    if not decayed.any():
+    # A flow flushes every pulse out, and the tail is then read beside the earlier values.
+    if not (decayed.all() if isinstance(inversion, AdaptiveInversion) else decayed.any()):
         return []
     return [
         f"at t = {inversion.times[decayed][0]:.6g} the solution has decayed to near the error of "
