@@ -1,9 +1,10 @@
 """Solves seeded layered bodies, and counts wrong numbers, false alarms and failures.
 
-    python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies]
+    python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies | --columns]
 
 They are slabs on a 2D strip, or with --bodies slabs, cylinders and spheres in 1D, which have
-capacities, orders by layer, point sources and reservoirs too.
+capacities, orders by layer, point sources and reservoirs too. With --columns they are columns
+with a flow through them, in 1D or on a strip.
 
 It exits with 1 if a number is wrong without a warning, if a solve fails, or if 2% or more of the
 right answers have a warning. Under mpirun, all ranks share each solve.
@@ -21,13 +22,16 @@ from mpi4py import MPI
 
 import numpy as np
 from bodies import Body, random_body
+from columns import Column, random_column
 from slabs import Slab, random_slab
 
 import fracfem as ff
 
 MODES = ("tolerance, layers", "tolerance, rectangle", "default mesh", "own mesh")
 BODY_MODES = ("tolerance, 1D", "default mesh, 1D")
+COLUMN_MODES = (*BODY_MODES, "own mesh, 1D", "tolerance, strip", "default mesh, strip")
 _SHARES = (0.35, 0.15, 0.15, 0.35)
+_COLUMN_SHARES = (0.45, 0.2, 0.25, 0.05, 0.05)
 # Without a tolerance an answer is right within 1%. On the user's own mesh it is plainly wrong
 # beyond 5%, and in between it may or may not get a warning.
 _RIGHT, _PLAINLY_WRONG = 0.01, 0.05
@@ -37,7 +41,7 @@ _FALSE_ALARMS = 0.02
 @dataclass(frozen=True)
 class Trial:
     mode: str
-    slab: Slab | Body
+    slab: Slab | Body | Column
     cells: int | None
     options: dict[str, Any]
 
@@ -62,6 +66,19 @@ def body_trial(seed: int) -> Trial:
     return Trial(BODY_MODES[0 if "tolerance" in options else 1], random_body(seed), None, options)
 
 
+def column_trial(seed: int) -> Trial:
+    random = np.random.default_rng([seed, 5])
+    mode = str(random.choice(COLUMN_MODES, p=_COLUMN_SHARES))
+    column = random_column(seed, strip=mode.endswith("strip"))
+    options: dict[str, Any] = {"solver": ff.EachNode()} if random.random() < 0.1 else {}
+    if mode.startswith("tolerance"):
+        options["tolerance"] = float(10 ** random.uniform(-5 if column.width else -7, -2))
+    if mode.startswith("own mesh"):
+        options["h"] = column.length / 2 ** random.uniform(2, 8)
+        options["degree"] = int(random.integers(1, 5))
+    return Trial(mode, column, None, options)
+
+
 def judge(case: Trial) -> tuple[str, bool, str]:
     """Whether the answer is "right", "fair" or "wrong", whether it has a warning, and details."""
     slab = case.slab
@@ -73,7 +90,7 @@ def judge(case: Trial) -> tuple[str, bool, str]:
         )
     errors = slab.errors(solution)
     right = case.options.get("tolerance", _RIGHT)
-    wrong = _PLAINLY_WRONG if case.mode == "own mesh" else right
+    wrong = _PLAINLY_WRONG if case.mode.startswith("own mesh") else right
     # Under a tolerance, a warning excuses only the outputs that it names, unless it is not met.
     excused = " ".join(solution.warnings) if solution.tolerance_met else ""
     worst = max(errors.values())
@@ -89,9 +106,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--slow", type=float, default=30, help="list solves over these seconds")
-    parser.add_argument("--bodies", action="store_true")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--bodies", action="store_true")
+    kinds.add_argument("--columns", action="store_true")
     args = parser.parse_args()
     make, modes = (body_trial, BODY_MODES) if args.bodies else (trial, MODES)
+    if args.columns:
+        make, modes = column_trial, COLUMN_MODES
     counts: Counter[tuple[str, str, bool]] = Counter()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
     for seed in range(args.first, args.first + args.count):
