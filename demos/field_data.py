@@ -9,6 +9,7 @@ MINUTES_IN_A_DAY = 1440
 PUBLISHED = {
     "oude_korendijk": {"k": 66.086, "Ss": 2.541e-5},  # by AQTESOLV
     "slug_test": {"k": 0.42097, "Ss": 1.698e-5},  # by TTim
+    "tritium": {"D": 15.57, "beta": 0.8227, "omega": 0.8705},  # by CXTFIT
 }
 
 
@@ -32,3 +33,10 @@ def oude_korendijk() -> dict[str, np.ndarray]:
 def slug_test() -> dict[str, np.ndarray]:
     days, heads = np.loadtxt(DATA / "ttim_dawsonville_slug.txt").T
     return {"t": days, "probe1": heads}
+
+
+def tritium() -> dict[str, np.ndarray]:
+    volumes, effluent = np.loadtxt(
+        DATA / "cxtfit_tritium_glendale.csv", delimiter=",", skiprows=1
+    ).T
+    return {"t": volumes, "probe1": effluent}
