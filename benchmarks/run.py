@@ -210,7 +210,18 @@ def fits() -> Iterator[str]:
     ).stdout
 
 
-PARTS = {part.__name__: part for part in (contours, stepping, scaling, chart, features, fits, box)}
+def plume() -> Iterator[str]:
+    unknowns = max(10_000, round(200_000 * 4.0 ** (args.level - 8)))  # cell Peclet stays below 1
+    command = [sys.executable, HERE / "plume.py", "--unknowns", str(unknowns)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield from (line.rstrip("\n") for line in process.stdout)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+
+
+PARTS = {
+    part.__name__: part for part in (contours, stepping, scaling, chart, features, fits, plume, box)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
 parser.add_argument("--level", type=int, default=8, help="h = 2^-level; 6 is a quick trial")
