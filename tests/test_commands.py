@@ -1,5 +1,6 @@
 """The command line and the demos, each in processes of their own."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -135,6 +136,27 @@ def test_the_release_demo_finds_the_truth_and_beats_the_classical_fit(folder):
     assert classical["rms"] > 10 * fractional["rms"]
 
 
+@pytest.mark.slow
+def test_the_tritium_demo_matches_cxtfit_and_beats_advection_dispersion(folder):
+    published, ours, plain = demo("tritium", folder)["rows"]
+    for name in ("D", "beta", "omega"):
+        assert ours[name] == pytest.approx(published[name], rel=5e-3)
+    assert ours["rms"] == pytest.approx(published["rms"], rel=1e-3)
+    assert ours["aic"] == pytest.approx(published["aic"], abs=0.1)
+    assert plain["aic"] > ours["aic"] + 40
+
+
+@pytest.mark.slow
+def test_the_plume_demo_accounts_for_all_its_tracer(folder):
+    rows = demo("plume", folder)["rows"]
+    assert (folder / "plume" / "solution.gif").exists()
+    fed = 1.5 * 2 * 0.3 * math.gamma(5 / 4)  # the pulse's length times the integral of its profile
+    for row in rows:
+        assert row["come in"] == pytest.approx(fed, rel=1e-5)
+        assert row["mobile"] + row["immobile"] + row["gone out"] == pytest.approx(fed, rel=1e-5)
+    assert rows[0]["gone out"] < 1e-5 and rows[-1]["gone out"] > 0.8 * fed
+
+
 @pytest.mark.parametrize(
     ("name", "error"), [("tablet", 1e-4), slow("aquifer", 2e-4), slow("bracket", 5e-4)]
 )
@@ -153,6 +175,7 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
         "docs/api.md",
         "docs/problem-file.md",
         "docs/experiments.md",
+        "docs/transport.md",
     ],
 )
 def test_the_manuals_examples_run(folder, page):
