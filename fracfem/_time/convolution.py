@@ -90,15 +90,15 @@ class Convolution:
         distinct, index = np.unique(lengths / 2, return_inverse=True)
         sizes = np.abs(coefficients).max(axis=2, initial=0)
         needed = np.any(sizes > _ROUNDING * sizes.max(axis=1, keepdims=True), axis=0)
-        terms = 1 + np.flatnonzero(needed).max(initial=0)
+        terms = 1 + int(np.flatnonzero(needed).max(initial=0))
         moments = distinct[:, None, None] * _moments(np.outer(distinct, self.nodes), terms)
         return moments[index] @ coefficients[:, :terms]
 
-    def _steps(self, q: Piecewise) -> Iterator[tuple[Array, Array]]:
-        """For each panel (a, b), the terms of y(b) = exp(z (b - a)) y(a) + integral."""
-        lengths = np.diff(q.edges)
+    def _steps(self, q: Piecewise, count: int) -> Iterator[tuple[Array, Array]]:
+        """For the first panels (a, b), the terms of y(b) = exp(z (b - a)) y(a) + integral."""
+        lengths = np.diff(q.edges)[:count]
         for start in range(0, len(lengths), _CHUNK):
-            part = slice(start, start + _CHUNK)
+            part = slice(start, min(count, start + _CHUNK))
             decay = np.exp(np.outer(lengths[part], self.nodes))[:, :, None]
             yield from zip(decay, self._integrals(lengths[part], q.coefficients[part]))
 
@@ -106,13 +106,11 @@ class Convolution:
         """y at the start of each panel that holds an output time."""
         wanted = set(q.panel(self._times).tolist())
         y = np.zeros((len(self.nodes), q.coefficients.shape[2]), complex)
-        past = {}
-        for panel, (decay, integral) in enumerate(self._steps(q)):
+        past = {0: y}
+        for panel, (decay, integral) in enumerate(self._steps(q, max(wanted)), 1):
+            y = decay * y + integral
             if panel in wanted:
                 past[panel] = y
-            if len(past) == len(wanted):
-                break
-            y = decay * y + integral
         return past
 
     def weights(self, index: int, times: Array) -> Array:
