@@ -33,6 +33,7 @@ class Basis:
         # The index in `projected` of the Gram matrix, which is projected once if it is an A_i.
         self.gram = next((i for i, A in enumerate(matrices) if A is family.gram), len(matrices))
         self.projected = np.empty((max(len(matrices), self.gram + 1), 0, 0))  # V A_i V^T
+        self._projections = np.empty((len(self.projected), _FIRST_CAPACITY, _FIRST_CAPACITY))
         self._store = np.empty((_FIRST_CAPACITY, self._layout.size))
         self._loads: tuple[Array | None, Array] = None, np.empty(0)
         self.nullity = len(family.null_space)
@@ -91,6 +92,7 @@ class Basis:
         """The basis turn @ V, for orthonormal rows of which the first keep the null space."""
         turned = copy(self)
         turned._store, turned.projected = turn @ self.vectors, turn @ self.projected @ turn.T
+        turned._projections = turned.projected
         turned._loads = None, np.empty(0)
         return turned
 
@@ -111,10 +113,10 @@ class Basis:
         if new > len(self._store):
             store = np.empty((2 * new, size))
             store[:old] = self.vectors
-            self._store = store
+            self._store, self._projections = store, np.empty((len(products), 2 * new, 2 * new))
+            self._projections[:, :old, :old] = self.projected
         self._store[old:new] = rows
-        projected = np.zeros((len(products), new, new))
-        projected[:, :old, :old] = self.projected
+        projected = self._projections[:, :new, :new]
         flat = products.reshape(len(products) * len(rows), size)
         border = self._layout.dot(flat, self._store[:new]).reshape(len(products), len(rows), new)
         projected[:, old:], projected[:, :, old:] = border, border.swapaxes(1, 2)
@@ -124,8 +126,7 @@ class Basis:
             matrix, null = self._family.operators[i].matrix, self._store[: self.nullity]
             images = self._layout.apply_transposed(matrix, rows)
             projected[i, old:] = self._layout.dot(images, self._store[:new])
-            balances = self._layout.dot(null * self._family.column_sums[i], rows)
-            projected[i, : self.nullity] = (
-                np.c_[self.projected[i, : self.nullity], balances] if old else balances
+            projected[i, : self.nullity, old:] = self._layout.dot(
+                null * self._family.column_sums[i], rows
             )
         self.projected = projected

@@ -19,6 +19,7 @@ from fracfem._parallel import Comm
 
 _TYPICAL_NODES = 10  # they share one ordering
 _MOST_WHOLE_SPACE = 2000  # unknowns in 1D; the basis is dense, and grows as their square
+_MOST_WITH_ADVECTION = 4000  # a front needs a Krylov space of a good part of the unknowns
 
 
 def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeSolver:
@@ -35,7 +36,10 @@ def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeS
 
 def _whole_space_pays(family: OperatorFamily, method: Krylov) -> bool:
     layout, own_choice = family.layout, method.multigrid or method.petsc_options
-    small = layout.dimension == 1 and 0 < layout.total <= min(method.max_vectors, _MOST_WHOLE_SPACE)
+    most = min(method.max_vectors, _MOST_WHOLE_SPACE)
+    if not family.symmetric and method.max_vectors == Krylov.max_vectors:
+        most = _MOST_WITH_ADVECTION
+    small = layout.dimension == 1 and 0 < layout.total <= most
     return small and not own_choice
 
 

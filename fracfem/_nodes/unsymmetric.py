@@ -36,7 +36,10 @@ _ANGLE = np.pi / 4  # of a complex pole; with its conjugate it serves the imagin
 _CERTAIN = 1e-2  # random phases do not cancel this far by chance, so no step need confirm it
 _ROUNDING = 1e-7  # an estimate that stagnates above this is only waiting for a front to pass
 _BALANCE = 1e3  # times the accuracy: the most that a node's solution is changed for the balance
-_SAMPLED_NODES = 48  # that steer the steps, where each node costs a dense factorisation
+_SAMPLED_NODES = 64  # that steer the steps, before all are tested
+# A test solves at all those nodes. Between two tests the basis may grow by this share, in steps
+# that solve at few.
+_UNTESTED_GROWTH, _FEW_NODES = 0.2, 2
 
 # A pole serves the shifts within a ratio R of it, in about g sqrt(R) / 3 steps, to gain exp(g).
 # R is chosen so that those steps cost about as much as a new pole and its first steps.
@@ -69,6 +72,7 @@ class UnsymmetricKrylovSolver:
         self._basis: Basis | None = None
         self._random = np.random.default_rng(0)  # the same on all ranks
         self._stalled_at = 0.0  # the relative error of the latest request, if above its accuracy
+        self._shares = np.empty(0)
         share = min(1.0, family.layout.total / _SMALL_PROBLEM)
         self._budget = _STEPS_OF_NEW_POLE + share * self._pool.setup_cost
 
@@ -102,8 +106,8 @@ class UnsymmetricKrylovSolver:
 
     def _solved(self, task: Task, nodes: Array) -> _State:
         basis, loads = self._space, task.request.loads
-        reduced = Reduced(task, basis)
-        y = reduced.solve(nodes, loads.combined(basis.project(loads.vectors), loads.phi[nodes]))
+        reduced = Reduced(task, basis, nodes)
+        y = reduced.solve(loads.combined(basis.project(loads.vectors), loads.phi[nodes]))
         return _State(nodes, reduced, y, self._norms(y))
 
     def _norms(self, y: Array) -> Array:
@@ -177,7 +181,7 @@ class UnsymmetricKrylovSolver:
         """Iterate until the band has converged, and give the last pole."""
         levels = np.abs(task.form.shifts) + task.form.lowest
         some = band & (np.cumsum(band) % (1 + band.sum() // _SAMPLED_NODES) == 0)
-        for nodes in (band,) if task.form.one_memory else (some, band):
+        for nodes in (band,) if np.array_equal(some, band) else (some, band):
             while True:
                 outcome = self._iterate(task, pole, nodes, sizes, steps=_PATIENCE * self._budget)
                 if outcome.converged:
@@ -185,9 +189,7 @@ class UnsymmetricKrylovSolver:
                 if outcome.vectors >= min(self._max_vectors, self._family.layout.total):
                     outcome.require()
                 # One of the nodes that still change most, so that in time each gets a pole.
-                shares = self._changes**2 + np.finfo(float).tiny
-                level = self._random.choice(levels[nodes], p=shares / shares.sum())
-                theta = self._theta_at(task, level)
+                theta = self._theta_at(task, self._random.choice(levels, p=self._shares))
                 pole = self._kept(theta, _SAME_POLE / 2) or self._new_pole(theta)
         return pole
 
@@ -210,10 +212,13 @@ class UnsymmetricKrylovSolver:
             Monitor(period=2 + loads // block),
             self._solved(task, np.flatnonzero(nodes)),
         )
+        self._note(task, state.nodes, np.ones(len(state.nodes)))
         while True:
-            size, steps = len(basis), steps - 1
+            size = len(basis)
             sizes[:] = self._sizes(task, state, sizes)
-            state, estimate = self._step(task, pole, state, task.weights(sizes)[state.nodes], block)
+            state, estimate = self._step(task, pole, state, task.weights(sizes), block)
+            taken = max(1, (len(basis) - size) / (2 * block))
+            steps -= taken
             monitor.record(estimate)
             error = monitor.best() * request.accuracy
             rounding = (monitor.stagnated() or len(basis) == size) and error < _ROUNDING
@@ -223,7 +228,7 @@ class UnsymmetricKrylovSolver:
                 return Outcome(True, len(basis), error)
             if len(basis) == size:
                 Outcome(False, size, error).require()
-            if steps <= 0 or monitor.needs_more_than(budget):
+            if steps <= 0 or monitor.needs_more_than(budget / taken):
                 return Outcome(False, len(basis), error)
 
     def _step(
@@ -231,26 +236,46 @@ class UnsymmetricKrylovSolver:
     ) -> tuple[_State, float]:
         """The next state, and the error of this one over the allowed error."""
         basis, layout = self._space, self._family.layout
-        phases = np.exp(2j * np.pi * self._random.random((block, *weights.shape)))
-        mix = phases * weights * self._gains(state, pole)
-        residuals = task.residuals(basis, state.nodes, mix, np.einsum("wnk,nkv->wnv", mix, state.y))
-        updates = pole.solve(residuals)
+        own = weights[state.nodes]
+        updates = self._updates(task, pole, state, own * self._gains(state, pole), block)
         parts = np.r_[updates.real, updates.imag]
         square = summed(layout.comm, np.vdot(parts, layout.apply(self._family.gram, parts)))
         estimate = float(np.sqrt(abs(square) / block))
         if estimate < _CERTAIN or len(basis) >= self._max_vectors:
             return state, estimate
         pole.grow(basis, updates)
+        # A step gains at most about a factor of e, so these cannot go far past the accuracy.
+        for _ in range(int(min(_UNTESTED_GROWTH * len(basis) / (2 * block), np.log(estimate)))):
+            few = self._random.choice(len(self._shares), _FEW_NODES, p=self._shares)
+            if len(basis) < self._max_vectors:
+                nodes = np.unique(few)
+                pole.grow(
+                    basis,
+                    self._updates(task, pole, self._solved(task, nodes), weights[nodes], block),
+                )
         _log.info("growing the Krylov space: %d vectors", len(basis))
         new = self._solved(task, state.nodes)
         change = new.y.copy()
         change[..., : state.y.shape[2]] -= state.y
-        self._changes = np.linalg.norm(weights * self._norms(change), axis=1)
-        return new, max(estimate, float(np.linalg.norm(self._changes)))
+        changes = np.linalg.norm(own * self._norms(change), axis=1)
+        self._note(task, state.nodes, changes)
+        return new, max(estimate, float(np.linalg.norm(changes)))
+
+    def _note(self, task: Task, nodes: Array, errors: Array) -> None:
+        """Keep each node's share of the error, by which nodes are drawn to steer."""
+        self._shares = np.zeros(len(task.request.theta))
+        self._shares[nodes] = errors + np.finfo(float).tiny
+        self._shares /= self._shares.sum()
+
+    def _updates(self, task: Task, pole: Pole, state: _State, scales: Array, block: int) -> Array:
+        """P^-1 times combinations of the residuals, with these scales and random phases."""
+        mix = scales * np.exp(2j * np.pi * self._random.random((block, *scales.shape)))
+        combined = np.einsum("wnk,nkv->wnv", mix, state.y)
+        return pole.solve(task.residuals(self._space, state.nodes, mix, combined))
 
     def _gains(self, state: _State, pole: Pole) -> Array:
         """[node, load]: |A^-1 P y| / |y|, but at least 1. Like a residual, P y gets no mass."""
         loads = state.y @ np.tensordot(pole.theta, state.reduced.matrices, 1).T
         loads[..., : self._space.nullity] = 0
-        images = self._norms(state.reduced.solve(state.nodes, loads))
+        images = self._norms(state.reduced.solve(loads))
         return np.maximum(1, images / np.maximum(state.norms, np.finfo(float).tiny))
