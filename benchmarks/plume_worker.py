@@ -20,7 +20,7 @@ from fracfem._driver import meshing
 
 COMM = MPI.COMM_WORLD
 VERTICES_PER_SQUARE = 2 / np.sqrt(3)  # of side h, in a mesh of equilateral triangles
-WARM_UP = 6000  # unknowns; the fewest that keep the cell Peclet number near 1
+WARM_UP = 8000  # unknowns; about the fewest that keep the cell Peclet number below 1
 
 
 def problem_of(alpha: float) -> ff.Problem:
