@@ -1,4 +1,4 @@
-"""Times three fits as whole commands, a warm 1D solve, and Oude Korendijk beside TTim.
+"""Times five fits as whole commands, a warm 1D solve, and Oude Korendijk beside TTim.
 
 Each is run once untimed, which fills both programs' caches of compiled code.
 """
@@ -29,6 +29,7 @@ DEMOS = HERE.parent / "demos"
 FIELD_DATA = runpy.run_path(str(DEMOS / "field_data.py"))
 # MPI's variables in this process would make a command take itself for one of its ranks.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PMI_"))}
+type Jobs = dict[str, tuple[Path, dict[str, np.ndarray], str]]  # the problem, data and what varies
 
 T, S, Q, BORE = 0.4, 2e-4, 0.6, 0.1  # of the well in the plane, in metres and minutes
 ANGLES = np.arange(8) * np.pi / 4
@@ -57,6 +58,37 @@ probes = [[30, 0], [90, 0]]
 T = 0.05
 S = 1e-3
 """
+
+SAND_COLUMN = """
+[domain]
+shape = "interval"
+min = 0
+max = 30
+
+[mesh]
+tolerance = 1e-5
+
+[equation]
+alpha = 1
+velocity = ["v"]
+diffusivity = "D"
+
+[boundary]
+left = { total_flux = "v" }
+right = { flux = 0 }
+
+[output]
+probes = [[11]]
+
+[parameters]
+v = 2
+D = 0.5
+"""
+
+
+def breakthrough(path: Path) -> dict[str, np.ndarray]:
+    t, concentration = np.loadtxt(path, delimiter=",", skiprows=1).T
+    return {"t": t, "probe1": concentration}
 
 
 def theis() -> dict[str, np.ndarray]:
@@ -89,13 +121,25 @@ def row(job: str, timing: dict[str, Any], target: str = "") -> str:
     return f"| {job} | {timing['seconds']:.3g} | {target} | {values} |"
 
 
-def commands(folder: Path, repeats: int) -> Iterator[tuple[str, dict[str, Any]]]:
+def wells(folder: Path) -> Jobs:
     (plane := folder / "plane.toml").write_text(WELL_IN_A_PLANE)
-    jobs = {
+    return {
         "Oude Korendijk": (DEMOS / "oude_korendijk.toml", FIELD_DATA["oude_korendijk"](), "k,Ss"),
         "slug test": (DEMOS / "slug_test.toml", FIELD_DATA["slug_test"](), "k,Ss"),
         f"a well in a plane (T = {T}, S = {S})": (plane, theis(), "T,S"),
     }
+
+
+def columns(folder: Path) -> Jobs:
+    (column := folder / "sand.toml").write_text(SAND_COLUMN)
+    tritium = breakthrough(DEMOS / "data/cxtfit_tritium_glendale.csv")
+    return {
+        "tritium column": (DEMOS / "tritium.toml", tritium, "D,beta,omega"),
+        "sand column": (column, breakthrough(HERE / "data/cxtfit_sand_11cm.csv"), "v,D"),
+    }
+
+
+def commands(jobs: Jobs, folder: Path, repeats: int) -> Iterator[tuple[str, dict[str, Any]]]:
     for name, (problem, data, vary) in jobs.items():
         path, rows = folder / "data.csv", np.transpose(list(data.values()))
         np.savetxt(path, rows, "%.10g", ",", header=",".join(data), comments="")
@@ -120,10 +164,12 @@ def warm_fit() -> list[float]:
 
 def table(ttim: Path, repeats: int) -> Iterator[str]:
     yield "| job | seconds | target | result |\n|---|---|---|---|"
+    whole = {}
     with tempfile.TemporaryDirectory() as folder:
-        whole = dict(commands(Path(folder), repeats))
-    for name, timing in whole.items():
-        yield row(f"{name}, whole command", timing, "under 10")
+        for jobs, target in ((wells, "under 10"), (columns, "under 15")):
+            for name, timing in commands(jobs(Path(folder)), Path(folder), repeats):
+                whole[name] = timing
+                yield row(f"{name}, whole command", timing, target)
     yield row("1D solve to 1e-8, warm (its error)", warmed(slab, 3 * repeats), "under 0.1")
     yield row("Oude Korendijk, warm", warm := warmed(warm_fit, repeats))
     if not ttim.exists():
