@@ -1,6 +1,7 @@
 """Solves seeded layered bodies, and counts wrong numbers, false alarms and failures.
 
     python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies | --columns]
+                               [--only WORD] [--default-solver]
 
 They are slabs on a 2D strip, or with --bodies slabs, cylinders and spheres in 1D, which have
 capacities, orders by layer, point sources and reservoirs too. With --columns they are columns
@@ -109,14 +110,19 @@ def main() -> None:
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--bodies", action="store_true")
     kinds.add_argument("--columns", action="store_true")
+    parser.add_argument("--only", default="", help="solve only the modes that hold this word")
+    parser.add_argument("--default-solver", action="store_true", help="skip seeds with EachNode")
     args = parser.parse_args()
     make, modes = (body_trial, BODY_MODES) if args.bodies else (trial, MODES)
     if args.columns:
         make, modes = column_trial, COLUMN_MODES
+    modes = tuple(mode for mode in modes if args.only in mode)
     counts: Counter[tuple[str, str, bool]] = Counter()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
     for seed in range(args.first, args.first + args.count):
         case, start = make(seed), time.perf_counter()
+        if case.mode not in modes or (args.default_solver and "solver" in case.options):
+            continue
         try:
             grade, warned, details = judge(case)
         except Exception as error:
