@@ -24,7 +24,7 @@ class BoundaryLayers:
     def __init__(self, system: System, factors: Factors, times: Array) -> None:
         #: [time, operator]; a cell has that of its mass operator, times its capacity
         self.rates, self._later = _rates(system, factors, times), times > 0
-        parts: list[Array] = [np.empty((7, 0))]
+        parts: list[Array] = [np.empty((8, 0))]
         with together(system.space.comm):
             for index in system.driven_sides():
                 for p in system.sides[index].facets.blocks(0):
@@ -33,8 +33,8 @@ class BoundaryLayers:
                     heights = 1 / np.linalg.norm((p.inverse * p.normals).sum(axis=1), axis=0)
                     reaction = system.reaction(p)[:, :, 0, 0].max(axis=1)
                     own = p.cells, heights.max(axis=1), normal.min(axis=1), reaction
-                    widest = np.minimum(_radial_widths(p), _flow_widths(system, p, normal))
-                    more = system.capacity.scalar(p).max(axis=1), widest
+                    capacity = system.capacity.scalar(p).max(axis=1)
+                    more = capacity, _radial_widths(p), _flow_widths(system, p, normal)
                     parts.append(np.array([np.full(len(p.cells), index), *own, *more]))
         (
             sides,
@@ -44,14 +44,19 @@ class BoundaryLayers:
             self._reaction,
             self._capacity,
             self._widest,
+            self._in_flow,
         ) = np.hstack(parts)
         self.sides, self.cells = sides.astype(int), cells.astype(int)
         self._operators = system.memory_of_cell[self.cells]
-        #: whether the side is a Neumann or Robin side
-        self.natural = ~np.array([c.essential for c in system.conditions])[self.sides]
+        #: whether a Neumann or Robin condition drives the side
+        self.natural = ~np.array([c.essential or c.sealed for c in system.conditions])[self.sides]
 
     def widths(self, index: int) -> Array:
         """Of the layers at that time. At t = 0 there are none, and they count as infinite."""
+        widths = self._diffusive_widths(index)
+        return np.minimum(widths, self._in_flow) if self._later[index] else widths
+
+    def _diffusive_widths(self, index: int) -> Array:
         if not self._later[index]:
             return np.full(len(self.cells), np.inf)
         decay = self._capacity * self.rates[index, self._operators] + self._reaction
@@ -60,6 +65,10 @@ class BoundaryLayers:
     def thinness(self, index: int) -> Array:
         """The cells' heights over the layers' widths."""
         return self.heights / self.widths(index)
+
+    def hidden(self, index: int) -> Array:
+        """`thinness` where high cells hide a layer, and else 0. A flow's layer shows as wiggles."""
+        return self.natural * self.heights / self._diffusive_widths(index)
 
 
 def _radial_widths(points: Points) -> Array:

@@ -87,8 +87,7 @@ class Assessment:
         degree p by q (p + 1)^2 / (m h). So the error is h / (2 gap p d) times the difference,
         and this is twice that.
         """
-        thinness = self.layers.thinness(index) * self.layers.natural
-        return thinness / (self._gap * self.system.space.degree)
+        return self.layers.hidden(index) / (self._gap * self.system.space.degree)
 
     def amplification(self, index: int) -> Array:
         """For each cell, by how much more than `safety` its L2 error exceeds the difference."""

@@ -70,7 +70,7 @@ def roughness(run: Run) -> tuple[float, float]:
         energies.append(summed(comm, u @ image))
         oscillation = summed(comm, (image**2 / diagonal) @ (inside & ~at_sources))
         signs.append(max(oscillation, _STAR * largest(comm, own[regular])))
-        excess = layers.thinness(index) * layers.natural / space.degree**2
+        excess = layers.hidden(index) / space.degree**2
         bumps = space.extended(np.abs(image) / diagonal * inside)[space.dofs[layers.cells]]
         missed.append(max(0, largest(comm, (excess[:, None] * bumps)[excess > 1])))
     noise = _CONSTANT**2 * summed(comm, diagonal.sum())

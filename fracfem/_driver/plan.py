@@ -1,7 +1,9 @@
 """The nodes of a solve and the problem at them: all that depends on the times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -11,11 +13,13 @@ from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._driver.transformed import TransformedProblem
 from fracfem._errors import InputError
-from fracfem._nodes.interface import Expansion, Reuse
+from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._parallel import together
 from fracfem._time.adaptive import AdaptiveInversion
 from fracfem._time.inversion import Inversion, Quadrature
 from fracfem._types import Array
+
+_SETTLED = 1.15  # the nodes have settled if a round multiplies their number by less
 
 
 def make_inversion(
@@ -51,13 +55,20 @@ class Plan:
     transformed: TransformedProblem
     apart: bool  # whether any load may come to outweigh the others, as in a fit
 
+    def _by_load(self, rows: Array) -> Array:
+        """Weights [row, node, vector], with rows of their own for each load that is apart."""
+        if not self.apart or len(self.loads) == 1:
+            return rows
+        owners = np.repeat(np.arange(len(self.loads)), [len(load.vectors) for load in self.loads])
+        return np.concatenate([rows * (owners == i) for i in range(len(self.loads))])
+
     @cached_property
-    def _importance(self) -> Array:
-        importance, loads = self.inversion.importance(), self.loads
-        if not self.apart or len(loads) == 1:
-            return importance
-        owners = np.repeat(np.arange(len(loads)), [len(load.vectors) for load in loads])
-        return np.concatenate([importance * (owners == i) for i in range(len(loads))])
+    def _request(self) -> Callable[..., Request]:
+        inversion = self.inversion
+        request = partial(Request, importance=self._by_load(inversion.importance()))
+        if isinstance(inversion, AdaptiveInversion):
+            return partial(request, sums=self._by_load(inversion.sums()), zeros=inversion.zeros())
+        return request
 
     def amplitudes(self, given: Factors) -> Array:
         """Of the loads' vectors."""
@@ -76,23 +87,38 @@ class Plan:
     ) -> tuple["Plan", Expansion, Array]:
         """The plan whose nodes the solutions have confirmed, and `TransformedProblem.solve` there.
 
-        While the nodes change, a reduced space is only consulted. It is tested on the final ones.
+        A reduced space and the nodes grow in turn, until the nodes settle. Then it is tested.
         """
-        plan, mode, comm = self, reuse, self.system.space.comm
+        inversion = self.inversion
+        if not isinstance(inversion, AdaptiveInversion):
+            return self, *self._at_nodes(given, accuracy, reuse)
+        plan, mode = self, reuse if inversion.reviewed or reuse is Reuse.ONLY else Reuse.SKETCH
         while True:
-            inversion = plan.inversion
-            x, flux = plan.transformed.solve(
-                inversion.nodes, given, plan._importance, accuracy, mode
-            )
-            if not isinstance(inversion, AdaptiveInversion):
+            count = len(plan.inversion.nodes)
+            plan, x, flux = plan._refined(given, accuracy, mode)
+            if x.tested or reuse is Reuse.ONLY:
                 return plan, x, flux
+            mode = Reuse.SKETCH if len(plan.inversion.nodes) > _SETTLED * count else reuse
+
+    def _refined(
+        self, given: Factors, accuracy: float, reuse: Reuse
+    ) -> tuple["Plan", Expansion, Array]:
+        """Solve, and refine the nodes for the space that this has left."""
+        plan, comm = self, self.system.space.comm
+        x, flux = plan._at_nodes(given, accuracy, reuse)
+        tested, warnings = x.tested, x.warnings
+        while True:
+            inversion = cast(AdaptiveInversion, plan.inversion)
             solutions = x.coordinates * self.amplitudes(given)[:, None]
             reviews = comm.bcast(inversion.review(solutions, accuracy))
             with together(comm):
-                better = inversion.improved(reviews, may_move=x.tested)
-            if better is not None:
-                plan, mode = replace(plan, inversion=better), Reuse.ONLY
-            elif x.tested or reuse is Reuse.ONLY:
-                return plan, x, flux
-            else:
-                mode = reuse
+                better = inversion.improved(reviews, may_move=tested)
+            if better is None:
+                return plan, replace(x, tested=tested, warnings=x.warnings or warnings), flux
+            plan = replace(plan, inversion=better)
+            x, flux = plan._at_nodes(given, accuracy, Reuse.ONLY)
+            tested = x.tested or (tested and not inversion.singular)  # or else the path has moved
+
+    def _at_nodes(self, given: Factors, accuracy: float, reuse: Reuse) -> tuple[Expansion, Array]:
+        ask = partial(self._request, accuracy=accuracy, reuse=reuse)
+        return self.transformed.solve(self.inversion.nodes, given, ask)

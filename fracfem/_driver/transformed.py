@@ -8,7 +8,7 @@ Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted: w
 the free unknowns x get the load -(m M + S) g^. See `lifting` for the choice of g.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind, Load
 from fracfem._driver.system import System
-from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
+from fracfem._nodes.interface import Expansion, NodeSolver, Request
 from fracfem._parallel import closing_together
 from fracfem._types import Array
 
@@ -77,9 +77,12 @@ class TransformedProblem:
         return self._flux_of_data * given.transfers(self._system)
 
     def solve(
-        self, z: Array, given: Factors, importance: Array, accuracy: float, reuse: Reuse
+        self, z: Array, given: Factors, ask: Callable[[Array, RightHandSides], Request]
     ) -> tuple[Expansion, Array]:
-        """The free unknowns, and the fluxes [node, load, side] without `flux_of_data`."""
+        """The free unknowns, and the fluxes [node, load, side] without `flux_of_data`.
+
+        `ask` makes the solver's request from theta and the loads.
+        """
         system, lifted = self._system, self.lifted
         theta = given.theta(system, z)
         m = theta[:, 0] / given.constants(system)[0]  # the only memory, wherever phi needs it
@@ -92,7 +95,7 @@ class TransformedProblem:
         of_parts = np.c_[phi[:, self._plain], of_contents, np.repeat(theta, lifted.sum(), axis=1)]
         b = RightHandSides(self._parts, self._owners, of_parts, len(lifted), self._operators)
         if system.dofs:
-            x = self._solver.solve(Request(theta, b, importance, accuracy, reuse))
+            x = self._solver.solve(ask(theta, b))
         else:
             x = Expansion(np.empty((0, 0)), np.empty((*phi.shape, 0), complex))
 

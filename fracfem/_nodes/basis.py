@@ -72,6 +72,8 @@ class Basis:
             if passes == 0:
                 shortest = negligible * np.sqrt(abs(before))
             overlap = dot(energy, self.vectors)
+            # Allow for what V lacks of being orthonormal, or that would compound from step to step.
+            overlap = 2 * overlap - self._energy(overlap @ self.projected)
             coordinates[:, :old] += mixing @ overlap
             new = new - overlap @ self.vectors
             products = self._products(new)
@@ -117,16 +119,21 @@ class Basis:
             self._projections[:, :old, :old] = self.projected
         self._store[old:new] = rows
         projected = self._projections[:, :new, :new]
-        flat = products.reshape(len(products) * len(rows), size)
-        border = self._layout.dot(flat, self._store[:new]).reshape(len(products), len(rows), new)
+        family, unsymmetric = self._family, np.flatnonzero(~self._family.definite)
+        transposed = [
+            self._layout.apply_transposed(family.operators[i].matrix, rows) for i in unsymmetric
+        ]
+        images = np.r_[products, transposed] if transposed else products
+        flat = images.reshape(len(images) * len(rows), size)
+        border = self._layout.dot(flat, self._store[:new]).reshape(len(images), len(rows), new)
+        border, of_transposes = np.split(border, [len(products)])
         projected[:, old:], projected[:, :, old:] = border, border.swapaxes(1, 2)
-        for i in np.flatnonzero(self._family.annihilates):
-            projected[i, : self.nullity] = projected[i, :, : self.nullity] = 0
-        for i in np.flatnonzero(~self._family.definite):
-            matrix, null = self._family.operators[i].matrix, self._store[: self.nullity]
-            images = self._layout.apply_transposed(matrix, rows)
-            projected[i, old:] = self._layout.dot(images, self._store[:new])
-            projected[i, : self.nullity, old:] = self._layout.dot(
-                null * self._family.column_sums[i], rows
+        projected[unsymmetric, old:] = of_transposes
+        null = slice(self.nullity)
+        for i in np.flatnonzero(family.annihilates):
+            projected[i, null] = projected[i, :, null] = 0
+        for i in unsymmetric if self.nullity else ():
+            projected[i, null, old:] = self._layout.dot(
+                self._store[null] * family.column_sums[i], rows
             )
         self.projected = projected

@@ -108,6 +108,7 @@ class _WithFallback:
 
     def __init__(self, krylov: NodeSolver, fallback: NodeSolver | None, fix: str) -> None:
         self._krylov, self._fallback, self._fix = krylov, fallback, fix
+        self._failure = ""
 
     @property
     def factorisations(self) -> int:
@@ -118,11 +119,14 @@ class _WithFallback:
         self._krylov.release()
 
     def solve(self, request: Request) -> Expansion:
+        if self._fallback and self._failure and request.sums is not None:
+            # The nodes are being refined, and the failed space must not answer for the new ones.
+            return replace(self._fallback.solve(request), warnings=(self._failure,))
         try:
             return self._krylov.solve(request)
         except NotConverged as error:
             if self._fallback is None:
                 raise SolverError(f"{error}; {self._fix}") from None
-            warning = f"{error}, so each contour node was solved for instead"
+            self._failure = f"{error}, so each contour node was solved for instead"
         self._krylov.release()
-        return replace(self._fallback.solve(request), warnings=(warning,))
+        return replace(self._fallback.solve(request), warnings=(self._failure,))

@@ -13,6 +13,7 @@ class Reuse(Enum):
 
     IF_CHEAPER = auto()
     PREFER = auto()  # many similar requests follow, so a factorisation is worth keeping
+    SKETCH = auto()  # the nodes may still change, so a reduced space need only be rough
     ONLY = auto()  # answer from the reduced space as it stands, without a test of accuracy
 
 
@@ -22,6 +23,9 @@ class Request:
 
     In each row of `importance[row, j, k]`, the weighted sum of the L2 errors should be at most
     `accuracy` times the weighted sum of the solutions' L2 norms.
+
+    If there are complex weights `sums[row, j, k]`, only the real parts of those sums need be so
+    accurate, and of the sums with the weights `zeros`, which are tests that should give 0.
     """
 
     theta: Array
@@ -29,6 +33,8 @@ class Request:
     importance: Array
     accuracy: float
     reuse: Reuse = Reuse.IF_CHEAPER
+    sums: Array | None = None
+    zeros: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,7 @@ class Expansion:
     coordinates: Array
     error: float = 0.0  # the estimated relative error, if rounding kept it above the accuracy
     warnings: tuple[str, ...] = ()
-    tested: bool = True  # False if a reduced space has answered `Reuse.ONLY`
+    tested: bool = True  # False if a reduced space has answered `Reuse.ONLY` or `SKETCH`
 
 
 class NodeSolver(Protocol):

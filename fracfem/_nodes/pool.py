@@ -36,11 +36,19 @@ class Pole:
     def solve(self, residuals: Array) -> Array:
         return self.linear.solve(residuals, _SOLVE_TOLERANCE)
 
-    def grow(self, basis: Basis, updates: Array) -> None:
-        """Zone by zone, or rounding in a heavy region would hide a light one from the energy."""
-        rows = np.r_[updates.real, updates.imag]
-        for zone in self.zones:
-            basis.add(rows * zone, _DIRECT_NOISE if self.linear.direct else _ITERATIVE_NOISE)
+    def grow(self, basis: Basis, updates: Array, noise: float = _DIRECT_NOISE) -> Array:
+        """Add the real parts and then the imaginary ones, and give their coordinates.
+
+        Zone by zone, or rounding in a heavy region would hide a light one from the energy.
+        """
+        rows, noise = (
+            np.r_[updates.real, updates.imag],
+            noise if self.linear.direct else _ITERATIVE_NOISE,
+        )
+        parts = [basis.add(rows * zone, noise) for zone in self.zones]
+        return np.sum(
+            [np.pad(part, [(0, 0), (0, len(basis) - part.shape[1])]) for part in parts], 0
+        )
 
     def seed(self, basis: Basis, loads: RightHandSides, max_vectors: int) -> None:
         """Start from the solutions at the pole itself, for the loads that are lifts.

@@ -9,7 +9,8 @@ from scipy.linalg import lu_factor, lu_solve, rsf2csf, schur
 
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.reduced import dense_solutions, real_product
-from fracfem._nodes.task import Task
+from fracfem._nodes.shifts import ShiftedForm
+from fracfem._parallel import Comm
 from fracfem._types import Array
 
 # A decomposition loses as many digits as a shift is decades from its reference, either way. Up to
@@ -25,7 +26,8 @@ class _Schur:
     E^-1 M is well scaled on graded meshes, unlike M^-1 S.
     """
 
-    def __init__(self, M: Array, S: Array, sigma: float) -> None:
+    def __init__(self, matrices: Array, form: ShiftedForm, sigma: float) -> None:
+        M, S = (np.tensordot(weights, matrices, 1) for weights in (form.mass, form.stiffness))
         self._M, self._S, self._sigma = M, S, sigma
         factors = lu_factor(sigma * M + S)
         self._T, self._Z = rsf2csf(*schur(lu_solve(factors, M)))
@@ -50,32 +52,34 @@ class _Schur:
 
 
 class Reduced:
-    """V A(z_j) V^T at the `nodes`, which are indices, for the basis V as it stands."""
+    """The matrices V A(z_j) V^T of a basis V as it stands."""
 
-    def __init__(self, task: Task, basis: Basis, nodes: Array) -> None:
-        form, self._comm = task.form, task.family.layout.comm
+    def __init__(self, form: ShiftedForm, basis: Basis, comm: Comm) -> None:
+        self._form, self._comm, self._nullity = form, comm, basis.nullity
         self.matrices = np.ascontiguousarray(basis.projected[: len(form.mass)])
-        self._theta, self._shifts = task.request.theta[nodes], form.shifts[nodes]
-        self._groups: list[tuple[Array, _Schur]] = []
-        self._dense = np.ones(len(nodes), bool)
-        if not (form.one_memory and len(basis)):
-            return
-        M, S = (np.tensordot(weights, self.matrices, 1) for weights in (form.mass, form.stiffness))
-        levels = np.abs(self._shifts) + form.lowest
-        decades = np.log(levels / levels.min()) // (2 * np.log(_FAR))
-        for group in decades == np.unique(decades)[:, None]:
-            sigma = np.sqrt(levels[group].min()) * np.sqrt(levels[group].max())
-            if basis.nullity:  # an eigenvalue may be 0, and then the shift itself counts
-                group = group & (np.abs(self._shifts) > sigma / _FAR)
-            if group.sum() > _SCHUR_PAYS:
-                self._groups.append((group, _Schur(M, S, sigma)))
-                self._dense &= ~group
+        self._reference = form.compare(basis.weights)[1]
+        self._decompositions: dict[int, _Schur] = {}
 
-    def solve(self, loads: Array) -> Array:
+    def serves(self, form: ShiftedForm, basis: Basis) -> bool:
+        """Whether a request with that form differs only in its shifts."""
+        return len(basis) == self.matrices.shape[1] and form.is_like(self._form)
+
+    def solve(self, shifts: Array, theta: Array, loads: Array) -> Array:
         """[node, load, vector], as the `loads` are. All ranks get the same digits."""
-        y, dense = np.zeros(loads.shape, complex), self._dense
-        for group, decomposition in self._groups:
-            y[group] = self._comm.bcast(decomposition.solve(self._shifts[group], loads[group]))
+        y, dense = np.zeros(loads.shape, complex), np.ones(len(shifts), bool)
+        levels = (np.abs(shifts) + self._form.lowest) / self._reference
+        ranges = np.round(np.log(levels) / np.log(_FAR**2))
+        for index in np.unique(ranges) if self._form.one_memory and y.size else ():
+            sigma, own = self._reference * _FAR ** (2 * index), ranges == index
+            if self._nullity:  # an eigenvalue may be 0, and then the shift itself counts
+                own &= np.abs(shifts) > sigma / _FAR
+            if own.sum() > _SCHUR_PAYS and index not in self._decompositions:
+                self._decompositions[index] = _Schur(self.matrices, self._form, sigma)
+            if own.any() and index in self._decompositions:
+                y[own] = self._comm.bcast(
+                    self._decompositions[index].solve(shifts[own], loads[own])
+                )
+                dense &= ~own
         if dense.any():
-            y[dense] = dense_solutions(self._comm, self.matrices, self._theta[dense], loads[dense])
+            y[dense] = dense_solutions(self._comm, self.matrices, theta[dense], loads[dense])
         return y

@@ -27,6 +27,11 @@ class ShiftedForm:
     def theta(self, shift: complex) -> Array:
         return shift * self.mass + self.stiffness
 
+    def is_like(self, other: "ShiftedForm") -> bool:
+        """Whether the two have the same M and S."""
+        own, others = (np.r_[form.mass, form.stiffness] for form in (self, other))
+        return self.one_memory == other.one_memory and not _differ(own, others)
+
     def compare(self, theta: Array) -> tuple[float, float]:
         """rho and sigma with rho * sum of |theta_i| A_i <= sigma M + S, as quadratic forms.
 

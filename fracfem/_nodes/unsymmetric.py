@@ -1,62 +1,49 @@
 """The rational Krylov solver for a family with advection.
 
-The steps are those of `krylov`. Galerkin's method keeps the reduced matrices within the numerical
-range of the full ones, so a contour that is safe for these is safe for them. Two things differ.
+Galerkin's method keeps the reduced matrices within the numerical range of the full ones, so a
+contour that is safe for these is safe for them. See `growth` for the steps.
 
-The poles are placed from the largest shifts down. A front is made of high frequencies, and a pole
-near the highest serves the lower ones almost free, while a low pole needs very many steps for it.
-
-There is no energy to measure an error in. The error A^-1 r of a residual r is taken as P^-1 r, for
-the matrix P at the pole, times the gain of A^-1 P on that node's own solution. The change that a
-step makes must be as small.
+The test is on the sums in time and not on each node. The contour runs close to the imaginary axis,
+so the errors at its nodes are large, but mostly cancel; to remove them takes five times the steps.
+The error of a sum is estimated by how much a further share of steps changes it, after Knizhnerman
+and Simoncini (2010).
 """
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
 from fracfem._nodes.basis import Basis
+from fracfem._nodes.growth import Arnoldi, Residuals
 from fracfem._nodes.interface import Expansion, Request, Reuse
-from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
-from fracfem._nodes.pool import BLOCK, Pole, Pool
-from fracfem._nodes.reduced import quadratic_form
+from fracfem._nodes.monitor import NotConverged, Outcome
+from fracfem._nodes.pool import Pole, Pool
 from fracfem._nodes.schur import Reduced
 from fracfem._nodes.shifts import shifted_form
+from fracfem._nodes.sums import Progress, Sums
 from fracfem._nodes.task import Task
 from fracfem._parallel import summed
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
 
+# The nodes are chosen by a sketch of this accuracy. Until they resolve it the sums mean little, so
+# a sketch also ends at this size, or when it has grown by this factor.
+_SKETCH, _SKETCH_SIZE, _SKETCH_GROWTH = 3e-3, 30, 1.4
+_BEST = 1e-12  # the best accuracy that the sums allow
 _ANGLE = np.pi / 4  # of a complex pole; with its conjugate it serves the imaginary axis evenly
-_CERTAIN = 1e-2  # random phases do not cancel this far by chance, so no step need confirm it
-_ROUNDING = 1e-7  # an estimate that stagnates above this is only waiting for a front to pass
-_BALANCE = 1e3  # times the accuracy: the most that a node's solution is changed for the balance
-_SAMPLED_NODES = 64  # that steer the steps, before all are tested
-# A test solves at all those nodes. Between two tests the basis may grow by this share, in steps
-# that solve at few.
-_UNTESTED_GROWTH, _FEW_NODES = 0.2, 2
 
-# A pole serves the shifts within a ratio R of it, in about g sqrt(R) / 3 steps, to gain exp(g).
-# R is chosen so that those steps cost about as much as a new pole and its first steps.
-_STEPS_OF_NEW_POLE, _RATE, _RATIOS = 8, 3, (4, 300)
+# A pole lies this far above the level of the slowest sum. It serves those above it up to a ratio
+# of about the steps that a new pole costs.
+_ABOVE = 1.8
+_SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
+_STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
 _SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
-_SAME_POLE = np.log(8)  # a kept pole within this distance of the wanted one will do
-_PATIENCE = 3  # budgets of steps, after which a pole is sought nearer to the remaining error
-
-
-@dataclass(frozen=True, eq=False)
-class _State:
-    """The Galerkin solutions [node, load, vector] at the nodes with these indices."""
-
-    nodes: Array
-    reduced: Reduced
-    y: Array
-    norms: Array  # [node, load], in L2
+_PATIENCE = 4  # times those steps, after which a pole is sought nearer to the worst sum
 
 
 class UnsymmetricKrylovSolver:
@@ -67,12 +54,14 @@ class UnsymmetricKrylovSolver:
     def __init__(
         self, family: OperatorFamily, linear_solver: Callable[[], LinearSolver], max_vectors: int
     ) -> None:
-        self._family, self._max_vectors = family, max_vectors
-        self._pool = Pool(family, linear_solver)
+        self._family = _with_slow_pieces(family)
+        self._max_vectors, self._pool = max_vectors, Pool(self._family, linear_solver)
         self._basis: Basis | None = None
+        self._arnoldi: Arnoldi | None = None  # while the requests are like the first
+        self._enough = np.inf  # vectors for the present request
+        self._reduced: Reduced | None = None
         self._random = np.random.default_rng(0)  # the same on all ranks
-        self._stalled_at = 0.0  # the relative error of the latest request, if above its accuracy
-        self._shares = np.empty(0)
+        self._stalled_at = 0.0  # the relative error of the latest test, if above its accuracy
         share = min(1.0, family.layout.total / _SMALL_PROBLEM)
         self._budget = _STEPS_OF_NEW_POLE + share * self._pool.setup_cost
 
@@ -89,14 +78,19 @@ class UnsymmetricKrylovSolver:
         task = Task(family, request, form)
         if self._basis is None:
             self._basis = Basis(family, task.typical_theta() * family.definite)
-        self._stalled_at, tested = 0.0, request.reuse is not Reuse.ONLY
+            self._arnoldi = Arnoldi(task, self._random)
         try:
-            if tested:
-                self._converge(task)
-            y = self._balanced(task, self._solved(task, np.arange(len(request.theta))).y)
+            if request.reuse is not Reuse.ONLY:
+                sketch = request.reuse is Reuse.SKETCH
+                self._enough = (
+                    max(_SKETCH_SIZE, _SKETCH_GROWTH * len(self._basis)) if sketch else np.inf
+                )
+                self._converge(task, max(request.accuracy, _SKETCH if sketch else _BEST))
+            y = self._balanced(task, self._solutions(task))
         except np.linalg.LinAlgError:  # of the small matrices, which all ranks have alike
-            self._basis = None
+            self._basis = self._reduced = None
             raise NotConverged("rounding spoilt the Krylov space") from None
+        tested = request.reuse not in (Reuse.ONLY, Reuse.SKETCH)
         return Expansion(self._space.vectors, y, self._stalled_at, tested=tested)
 
     @property
@@ -104,61 +98,48 @@ class UnsymmetricKrylovSolver:
         assert self._basis is not None
         return self._basis
 
-    def _solved(self, task: Task, nodes: Array) -> _State:
+    def _solutions(self, task: Task) -> Array:
+        """[node, load, vector]."""
         basis, loads = self._space, task.request.loads
-        reduced = Reduced(task, basis, nodes)
-        y = reduced.solve(loads.combined(basis.project(loads.vectors), loads.phi[nodes]))
-        return _State(nodes, reduced, y, self._norms(y))
-
-    def _norms(self, y: Array) -> Array:
-        return np.sqrt(np.abs(quadratic_form(y, self._space.projected[self._space.gram])))
+        if self._reduced is None or not self._reduced.serves(task.form, basis):
+            self._reduced = Reduced(task.form, basis, self._family.layout.comm)
+        b = loads.combined(basis.project(loads.vectors))
+        return self._reduced.solve(task.form.shifts, task.request.theta, b)
 
     def _balanced(self, task: Task, y: Array) -> Array:
         """After the least change that makes the equations' sum, the mass balance, hold exactly.
 
-        A sealed piece has its constant in the basis, and needs none.
+        A piece whose constant is in the basis needs none.
         """
-        family, loads = self._family, task.request.loads
-        open_ = family.pieces < 0
-        rows = task.request.theta @ family.layout.dot(
-            family.column_sums * open_, self._space.vectors
-        )
-        totals = loads.combined(summed(family.layout.comm, loads.vectors @ open_)[:, None])[:, :, 0]
-        defects = totals - np.einsum("nv,nkv->nk", rows, y)
+        family, loads, layout = self._family, task.request.loads, self._family.layout
+        others = family.pieces < 0
+        rows = task.request.theta @ layout.dot(family.column_sums * others, self._space.vectors)
+        totals = loads.combined(summed(layout.comm, loads.vectors @ others)[:, None])[:, :, 0]
         lengths = np.linalg.norm(rows, axis=1, keepdims=True) + np.finfo(float).tiny
-        change = (defects / lengths)[:, :, None] * (rows.conj() / lengths)[:, None]
-        # Where the rows nearly vanish, or the space is not converged, it would do harm.
-        harmless = self._norms(change) <= _BALANCE * task.request.accuracy * self._norms(y)
-        return y + change * harmless[:, :, None]
+        steps = (totals - np.einsum("nv,nkv->nk", rows, y)) / lengths
+        return y + steps[:, :, None] * (rows.conj() / lengths)[:, None]
 
-    def _converge(self, task: Task) -> None:
-        """Serve the nodes band by band."""
-        form, everywhere = task.form, np.arange(len(task.request.theta))
-        levels = np.abs(form.shifts) + form.lowest
-        sizes = self._sizes(task, self._solved(task, everywhere), np.zeros(task.load_sizes.shape))
-        pending, pole = task.weights(sizes).max(axis=1) > 0, None
-        while pending.any():
-            gains = np.log((sizes * task.weights(sizes)).max(axis=1)[pending]).clip(1)
-            ratios = np.clip((_RATE * self._budget / gains) ** 2, *_RATIOS)
-            wanted = max((levels[pending] / ratios).max(), levels[pending].min())
-            theta, band = self._theta_at(task, wanted), pending.copy()
-            band[pending] = levels[pending] * ratios >= wanted
+    def _converge(self, task: Task, accuracy: float) -> None:
+        """Serve the sums pole by pole, from the latest times to the earliest."""
+        sums, self._stalled_at = Sums(task, accuracy), 0.0
+        pending, pole = sums.timed.copy(), None
+        while pending.any() and len(self._space) < self._enough:
+            level = _ABOVE * sums.levels[pending].min()
+            theta = self._theta_at(task, level)
             kept = self._kept(theta, _SAME_POLE)
-            if (
-                pole
-                and not kept
-                and self._iterate(task, pole, pending, sizes, self._budget).converged
-            ):
+            rest = pending | ~sums.timed
+            if pole and not kept and self._iterate(sums, pole, rest, budget=self._budget) is None:
                 return
-            pole = self._serve(task, kept or self._new_pole(theta), band, sizes)
-            pending &= ~band
-            sizes[pending] = self._sizes(task, self._solved(task, everywhere), sizes)[pending]
-
-    def _sizes(self, task: Task, state: _State, earlier: Array) -> Array:
-        """[node, load]: the L2 norms, or guesses at them while the space is empty."""
-        sizes, guess = earlier.copy(), task.guesses(task.form.lowest)
-        sizes[state.nodes] = state.norms
-        return task.floored(sizes, guess, len(self._space) > self._space.nullity)
+            pole, served = (
+                kept or self._new_pole(theta),
+                pending & (sums.levels <= self._budget * level),
+            )
+            pending &= ~served
+            served |= ~sums.timed & ~pending.any()
+            while (worst := self._iterate(sums, pole, served)) is not None:
+                # Either way, since the level of a sum is only a guess.
+                theta = self._theta_at(task, sums.levels[worst] * 3 ** self._random.uniform(-1, 1))
+                pole = self._kept(theta, _SAME_POLE / 2) or self._new_pole(theta)
 
     def _theta_at(self, task: Task, level: float) -> Array:
         """That of a pole, from the node whose shift is nearest to that size."""
@@ -177,105 +158,48 @@ class UnsymmetricKrylovSolver:
     def _new_pole(self, theta: Array) -> Pole:
         return self._pool.add(theta, theta[None], keep=True)
 
-    def _serve(self, task: Task, pole: Pole, band: Array, sizes: Array) -> Pole:
-        """Iterate until the band has converged, and give the last pole."""
-        levels = np.abs(task.form.shifts) + task.form.lowest
-        some = band & (np.cumsum(band) % (1 + band.sum() // _SAMPLED_NODES) == 0)
-        for nodes in (band,) if np.array_equal(some, band) else (some, band):
-            while True:
-                outcome = self._iterate(task, pole, nodes, sizes, steps=_PATIENCE * self._budget)
-                if outcome.converged:
-                    break
-                if outcome.vectors >= min(self._max_vectors, self._family.layout.total):
-                    outcome.require()
-                # One of the nodes that still change most, so that in time each gets a pole.
-                theta = self._theta_at(task, self._random.choice(levels, p=self._shares))
-                pole = self._kept(theta, _SAME_POLE / 2) or self._new_pole(theta)
-        return pole
+    def _iterate(self, sums: Sums, pole: Pole, rows: Array, budget: float = np.inf) -> int | None:
+        """Grow the space until those sums have converged, and else give the worst of them.
 
-    def _iterate(
-        self,
-        task: Task,
-        pole: Pole,
-        nodes: Array,
-        sizes: Array,
-        budget: float = np.inf,
-        steps: float = np.inf,
-    ) -> Outcome:
-        """Take up to so many `steps`, while the nodes can converge within `budget` more."""
-        basis, request = self._space, task.request
-        loads = request.loads.count
-        block = min(loads + min(basis.nullity, 1), BLOCK) if task.form.one_memory else BLOCK
-        if len(basis) == basis.nullity:
-            pole.seed(basis, request.loads, self._max_vectors)
-        monitor, state = (
-            Monitor(period=2 + loads // block),
-            self._solved(task, np.flatnonzero(nodes)),
-        )
-        self._note(task, state.nodes, np.ones(len(state.nodes)))
-        while True:
-            size = len(basis)
-            sizes[:] = self._sizes(task, state, sizes)
-            state, estimate = self._step(task, pole, state, task.weights(sizes), block)
-            taken = max(1, (len(basis) - size) / (2 * block))
-            steps -= taken
-            monitor.record(estimate)
-            error = monitor.best() * request.accuracy
-            rounding = (monitor.stagnated() or len(basis) == size) and error < _ROUNDING
-            if estimate <= 1 or rounding:
-                if estimate > 1:
-                    self._stalled_at = max(self._stalled_at, error)
-                return Outcome(True, len(basis), error)
-            if len(basis) == size:
-                Outcome(False, size, error).require()
-            if steps <= 0 or monitor.needs_more_than(budget / taken):
-                return Outcome(False, len(basis), error)
+        It gives up if they need more than `budget` further steps, or after very many.
+        """
+        task, basis = sums.task, self._space
+        y = self._solutions(task)
+        if self._arnoldi and not self._arnoldi.suits(task):
+            self._arnoldi = None
+        method = self._arnoldi or Residuals(task, sums.shares(basis, rows, y), self._random)
+        progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * method.block)
+        while len(basis) < self._enough:
+            if len(basis) >= self._max_vectors:
+                Outcome(False, len(basis), min(1, progress.latest * sums.accuracy)).require()
+            for _ in range(steps := progress.next_steps(len(basis), method.block)):
+                if len(basis) < self._max_vectors:
+                    method.step(basis, pole)
+                    _log.info("growing the Krylov space: %d vectors", len(basis))
+            earlier, y = y, self._solutions(task)
+            errors = np.where(rows, sums.errors(basis, earlier, y), 0)
+            progress.record(errors.max(), steps)
+            if errors.max() <= 1:
+                return None
+            if progress.at_rounding(sums.accuracy):
+                self._stalled_at = max(self._stalled_at, errors.max() * sums.accuracy)
+                return None
+            if progress.steps > patience or progress.needs_more_than(budget):
+                return int(errors.argmax())
+        return None
 
-    def _step(
-        self, task: Task, pole: Pole, state: _State, weights: Array, block: int
-    ) -> tuple[_State, float]:
-        """The next state, and the error of this one over the allowed error."""
-        basis, layout = self._space, self._family.layout
-        own = weights[state.nodes]
-        updates = self._updates(task, pole, state, own * self._gains(state, pole), block)
-        parts = np.r_[updates.real, updates.imag]
-        square = summed(layout.comm, np.vdot(parts, layout.apply(self._family.gram, parts)))
-        estimate = float(np.sqrt(abs(square) / block))
-        if estimate < _CERTAIN or len(basis) >= self._max_vectors:
-            return state, estimate
-        pole.grow(basis, updates)
-        # A step gains at most about a factor of e, so these cannot go far past the accuracy.
-        for _ in range(int(min(_UNTESTED_GROWTH * len(basis) / (2 * block), np.log(estimate)))):
-            few = self._random.choice(len(self._shares), _FEW_NODES, p=self._shares)
-            if len(basis) < self._max_vectors:
-                nodes = np.unique(few)
-                pole.grow(
-                    basis,
-                    self._updates(task, pole, self._solved(task, nodes), weights[nodes], block),
-                )
-        _log.info("growing the Krylov space: %d vectors", len(basis))
-        new = self._solved(task, state.nodes)
-        change = new.y.copy()
-        change[..., : state.y.shape[2]] -= state.y
-        changes = np.linalg.norm(own * self._norms(change), axis=1)
-        self._note(task, state.nodes, changes)
-        return new, max(estimate, float(np.linalg.norm(changes)))
 
-    def _note(self, task: Task, nodes: Array, errors: Array) -> None:
-        """Keep each node's share of the error, by which nodes are drawn to steer."""
-        self._shares = np.zeros(len(task.request.theta))
-        self._shares[nodes] = errors + np.finfo(float).tiny
-        self._shares /= self._shares.sum()
+def _with_slow_pieces(family: OperatorFamily) -> OperatorFamily:
+    """The family without the pieces that a flow flushes.
 
-    def _updates(self, task: Task, pole: Pole, state: _State, scales: Array, block: int) -> Array:
-        """P^-1 times combinations of the residuals, with these scales and random phases."""
-        mix = scales * np.exp(2j * np.pi * self._random.random((block, *scales.shape)))
-        combined = np.einsum("wnk,nkv->wnv", mix, state.y)
-        return pole.solve(task.residuals(self._space, state.nodes, mix, combined))
-
-    def _gains(self, state: _State, pole: Pole) -> Array:
-        """[node, load]: |A^-1 P y| / |y|, but at least 1. Like a residual, P y gets no mass."""
-        loads = state.y @ np.tensordot(pole.theta, state.reduced.matrices, 1).T
-        loads[..., : self._space.nullity] = 0
-        images = self._norms(state.reduced.solve(loads))
-        return np.maximum(1, images / np.maximum(state.norms, np.finfo(float).tiny))
+    A piece's constant belongs in the basis if an eigenvalue is near 0: if the flow keeps the mass
+    in, or leaves the constant as it is.
+    """
+    if not len(pieces := family.null_space):
+        return family
+    layout, flow = family.layout, (~family.definite).astype(float)
+    slow = family.lowest * layout.dot(family.gram_diagonal[None], pieces)[0]
+    images = [flow @ family.column_sums, family.apply(flow, pieces.sum(axis=0)[None])[0]]
+    kept = layout.dot(np.abs(images), pieces).min(axis=0) < slow
+    numbers = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
+    return replace(family, pieces=numbers[np.minimum(family.pieces, len(pieces) - 1)])

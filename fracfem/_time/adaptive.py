@@ -102,10 +102,6 @@ class _Window:
                 sampled += 1
         return np.stack(parts, axis=2)
 
-    @cached_property
-    def _filters(self) -> Array:
-        return self._filters_of(_POWER)
-
     def _filters_of(self, power: int) -> Array:
         """The weights [scale, node] of Cauchy's test."""
         fine, scales = self.panels.fine, self.scales[:, None]
@@ -113,16 +109,20 @@ class _Window:
         return self.panels.gathered(fine.weights * filters)
 
     @cached_property
+    def sums(self) -> Array:
+        """The weights at enough of the times to stand for all of them."""
+        sampled = any(isinstance(q, Piecewise) for q in self.histories)
+        ages = [self._convolution.ages] if sampled else []
+        return self.weights(self.times[representative(self.times, ages)])
+
+    @cached_property
+    def zeros(self) -> Array:
+        """[scale, node, load]."""
+        return self._filters_of(_POWER)[:, :, None] * np.ones(self.sums.shape[2])
+
+    @cached_property
     def importance(self) -> Array:
-        """[row, node, load]: the sizes of the weights at some times, and then of the filters."""
-        ages = (
-            [self._convolution.ages]
-            if any(isinstance(q, Piecewise) for q in self.histories)
-            else []
-        )
-        weights = np.abs(self.weights(self.times[representative(self.times, ages)]))
-        filters = np.abs(self._filters)[:, :, None] * np.ones(weights.shape[2])
-        return np.r_[weights, filters]
+        return np.abs(np.r_[self.sums, self.zeros])
 
     def review(self, x: Array, accuracy: float) -> Review:
         """For the solutions `x[node, load, :]`, which are only so accurate."""
@@ -148,7 +148,7 @@ class _Window:
     def _pole(self, x: Array, allowed: Array) -> float | None:
         """A pole at p adds its residue times f(p), so the ratio for two powers tells p."""
         flat = x.reshape(len(x), -1)
-        first = np.linalg.norm((self._filters @ flat).real, axis=1)
+        first = np.linalg.norm((self.zeros[:, :, 0] @ flat).real, axis=1)
         if np.all(first <= allowed):
             return None
         second = np.linalg.norm((self._filters_of(_POWER + 1) @ flat).real, axis=1)
@@ -171,6 +171,8 @@ class _Window:
 
 class AdaptiveInversion(Quadrature):
     """`error` and `singular` are those of the latest `improved`."""
+
+    reviewed = False
 
     def __init__(
         self, times: Array, histories: Sequence[History], transport: Transport, accuracy: float
@@ -197,13 +199,21 @@ class AdaptiveInversion(Quadrature):
                 weights[inside, place] = window.weights(times[inside])
         return weights
 
+    def _joined(self, parts: list[Array]) -> Array:
+        """The rows of all windows, on all nodes."""
+        pads = [[(0, 0), (at.start, len(self.nodes) - at.stop), (0, 0)] for at in self._places]
+        return np.concatenate(list(map(np.pad, parts, pads)))
+
     def importance(self) -> Array:
-        return np.concatenate(
-            [
-                np.pad(window.importance, [(0, 0), (at.start, len(self.nodes) - at.stop), (0, 0)])
-                for window, at in zip(self._windows, self._places)
-            ]
-        )
+        return self._joined([window.importance for window in self._windows])
+
+    def sums(self) -> Array:
+        """The `weights` of some times, whose sizes are in `importance`."""
+        return self._joined([window.sums for window in self._windows])
+
+    def zeros(self) -> Array:
+        """Likewise those of Cauchy's test."""
+        return self._joined([window.zeros for window in self._windows])
 
     def suits(self, transport: Transport) -> bool:
         """Whether the paths will do for other coefficients, as in a fit, without much waste."""
@@ -219,6 +229,7 @@ class AdaptiveInversion(Quadrature):
 
     def improved(self, reviews: list[Review], may_move: bool) -> "AdaptiveInversion | None":
         """With better nodes, or None if these are final."""
+        self.reviewed = True
         self.error = max(review.error for review in reviews)
         self.singular = any(review.pole is not None for review in reviews)
         windows = [w.improved(r, self.transport, may_move) for w, r in zip(self._windows, reviews)]

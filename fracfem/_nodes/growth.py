@@ -1,0 +1,99 @@
+"""Two ways to grow a basis for an unsymmetric family, without solving at all nodes in each step."""
+
+import numpy as np
+
+from fracfem._algebra.family import OperatorFamily
+from fracfem._nodes.basis import Basis
+from fracfem._nodes.pool import BLOCK, Pole
+from fracfem._nodes.reduced import dense_solutions
+from fracfem._nodes.task import Task
+from fracfem._parallel import summed
+from fracfem._types import Array
+
+_ROUNDING = 1e-13  # of a new vector; a shorter remainder is no new direction
+_NODES_OF_A_STEP = 3
+
+
+class Arnoldi:
+    """Ruhe's rational Arnoldi method for s M + S, with a block of one vector for each load.
+
+    The basis may hold other vectors too, such as a constant. Going on from those would start a
+    second Krylov space and double the steps. So the method's own vectors are kept apart, as
+    orthonormal coordinates in the basis.
+    """
+
+    def __init__(self, task: Task, random: np.random.Generator) -> None:
+        self._task, self._random = task, random
+        self._own = np.empty((0, 0))
+        self._newest: Array | None = None  # coordinates, to go on from
+
+    @property
+    def block(self) -> int:
+        return max(1, self._task.request.loads.count if self._newest is None else len(self._newest))
+
+    def suits(self, task: Task) -> bool:
+        """Whether the task has the matrices and loads that the method started from."""
+        old, new = self._task.request.loads, task.request.loads
+        same = new.vectors is old.vectors or np.array_equal(new.vectors, old.vectors)
+        differs = summed(task.family.layout.comm, int(not same))
+        like = task.form.one_memory and task.form.is_like(self._task.form)
+        return like and not differs and new.count <= BLOCK
+
+    def step(self, basis: Basis, pole: Pole) -> None:
+        family = self._task.family
+        if self._newest is None:
+            loads = self._first_loads(family, basis, pole)
+        else:
+            loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
+        if not len(loads):  # the space is invariant
+            return
+        updates = pole.solve(loads)
+        lengths = np.sqrt(summed(family.layout.comm, np.abs(updates) ** 2 @ family.gram_diagonal))
+        updates = updates[lengths > 0] / lengths[lengths > 0, None]
+        new = pole.grow(basis, updates, _ROUNDING) if len(updates) else np.empty((0, len(basis)))
+        own = np.pad(self._own, [(0, 0), (0, len(basis) - self._own.shape[1])])
+        size = np.linalg.norm(new)
+        for _ in range(2):  # twice is enough
+            new = new - new @ own.T @ own
+        _, values, directions = np.linalg.svd(new, full_matrices=False)
+        directions = directions[values > 100 * _ROUNDING * size]
+        self._own = np.r_[own, directions]
+        count = min(len(updates), -(-len(directions) // (2 if pole.linear.direct else 1)))
+        newest = self._random.normal(size=(count, len(directions))) @ directions
+        self._newest = family.layout.comm.bcast(newest)
+
+    def _first_loads(self, family: OperatorFamily, basis: Basis, pole: Pole) -> Array:
+        """A lift g goes on from M (g + x), where x is its solution at the pole."""
+        loads = self._task.request.loads
+        first, lifts = loads.at(0), np.unique(loads.owners[loads.operators >= 0])
+        for lift, x in zip(lifts, pole.solve(loads.of_lifts(pole.theta))):
+            pole.grow(basis, x[None], _ROUNDING)
+            first[lift] = family.apply(pole.theta * family.shifted, x[None])[0]
+        first[lifts] -= loads.of_lifts(pole.theta * family.shifted)
+        return first
+
+
+class Residuals:
+    """Davidson's method, for any request: the pole's matrix preconditions some nodes' residuals.
+
+    Nodes are drawn by their `shares` [node, load] of the error.
+    """
+
+    block = BLOCK // 2
+
+    def __init__(self, task: Task, shares: Array, random: np.random.Generator) -> None:
+        self._task, self._shares, self._random = task, shares, random
+
+    def step(self, basis: Basis, pole: Pole) -> None:
+        task, loads = self._task, self._task.request.loads
+        chances = (self._shares * task.guesses(task.form.lowest)).sum(axis=1) + np.finfo(float).tiny
+        nodes = np.unique(
+            self._random.choice(len(chances), _NODES_OF_A_STEP, p=chances / chances.sum())
+        )
+        b = loads.combined(basis.project(loads.vectors), loads.phi[nodes])
+        theta = task.request.theta[nodes]
+        y = dense_solutions(task.family.layout.comm, basis.projected[: theta.shape[1]], theta, b)
+        phases = np.exp(2j * np.pi * self._random.random((self.block, *y.shape[:2])))
+        mix = phases * self._shares[nodes]
+        residuals = task.residuals(basis, nodes, mix, np.einsum("wnk,nkv->wnv", mix, y))
+        pole.grow(basis, pole.solve(residuals))
