@@ -118,6 +118,7 @@ MULTIGRID: Options = {
 UNSYMMETRIC_MULTIGRID: Options = {
     **MULTIGRID,
     "ksp_type": "gmres",
+    "ksp_rtol": 1e-11,  # Arnoldi's method, unlike the residual form, keeps the solves' errors
     "ksp_norm_type": "unpreconditioned",
     "ksp_pc_side": "right",
     "pc_gamg_agg_nsmooths": 0,

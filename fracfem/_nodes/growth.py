@@ -13,6 +13,11 @@ from fracfem._types import Array
 _ROUNDING = 1e-13  # of a new vector; a shorter remainder is no new direction
 _NODES_OF_A_STEP = 3
 
+COMPLEX_STEP = 1e-20  # a factorised pole's imaginary part over its real one
+# A double step multiplies the rounding in the space by about 1.2, and a single one does not. From
+# this many vectors for each load, orthogonalising costs more than solving anyway.
+_DOUBLE_STEPS_UNTIL = 80
+
 
 class Arnoldi:
     """Ruhe's rational Arnoldi method for s M + S, with a block of one vector for each load.
@@ -20,10 +25,14 @@ class Arnoldi:
     The basis may hold other vectors too, such as a constant. Going on from those would start a
     second Krylov space and double the steps. So the method's own vectors are kept apart, as
     orthonormal coordinates in the basis.
+
+    A step applies B = (s M + S)^-1 M at a real pole s. As the arithmetic is complex anyway, the
+    pole gets a tiny imaginary part. The result's imaginary part is then the derivative in s, which
+    is -B^2 v, so one solve makes a double step.
     """
 
-    def __init__(self, task: Task, random: np.random.Generator) -> None:
-        self._task, self._random = task, random
+    def __init__(self, task: Task) -> None:
+        self._task = task
         self._own = np.empty((0, 0))
         self._newest: Array | None = None  # coordinates, to go on from
 
@@ -40,27 +49,33 @@ class Arnoldi:
         return like and not differs and new.count <= BLOCK
 
     def step(self, basis: Basis, pole: Pole) -> None:
-        family = self._task.family
+        family, double = self._task.family, False
         if self._newest is None:
             loads = self._first_loads(family, basis, pole)
         else:
             loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
+            double = pole.linear.direct and len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
         if not len(loads):  # the space is invariant
             return
         updates = pole.solve(loads)
+        if double:
+            updates = updates.real + 1j * updates.imag / COMPLEX_STEP
         lengths = np.sqrt(summed(family.layout.comm, np.abs(updates) ** 2 @ family.gram_diagonal))
         updates = updates[lengths > 0] / lengths[lengths > 0, None]
         new = pole.grow(basis, updates, _ROUNDING) if len(updates) else np.empty((0, len(basis)))
-        own = np.pad(self._own, [(0, 0), (0, len(basis) - self._own.shape[1])])
-        size = np.linalg.norm(new)
-        for _ in range(2):  # twice is enough
-            new = new - new @ own.T @ own
-        _, values, directions = np.linalg.svd(new, full_matrices=False)
-        directions = directions[values > 100 * _ROUNDING * size]
-        self._own = np.r_[own, directions]
-        count = min(len(updates), -(-len(directions) // (2 if pole.linear.direct else 1)))
-        newest = self._random.normal(size=(count, len(directions))) @ directions
+        self._own = np.pad(self._own, [(0, 0), (0, len(basis) - self._own.shape[1])])
+        for part in np.split(new, 2) if double else [new]:
+            newest = self._extend(part, np.linalg.norm(new))
         self._newest = family.layout.comm.bcast(newest)
+
+    def _extend(self, rows: Array, size: float) -> Array:
+        """Add the rows to the method's own vectors, and give the directions that are new."""
+        for _ in range(2):  # twice is enough
+            rows = rows - rows @ self._own.T @ self._own
+        _, values, directions = np.linalg.svd(rows, full_matrices=False)
+        directions = directions[values > 100 * _ROUNDING * size]
+        self._own = np.r_[self._own, directions]
+        return directions
 
     def _first_loads(self, family: OperatorFamily, basis: Basis, pole: Pole) -> Array:
         """A lift g goes on from M (g + x), where x is its solution at the pole."""

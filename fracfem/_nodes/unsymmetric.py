@@ -18,7 +18,7 @@ import numpy as np
 from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
 from fracfem._nodes.basis import Basis
-from fracfem._nodes.growth import Arnoldi, Residuals
+from fracfem._nodes.growth import COMPLEX_STEP, Arnoldi, Residuals
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import NotConverged, Outcome
 from fracfem._nodes.pool import Pole, Pool
@@ -35,15 +35,14 @@ _log = logging.getLogger("fracfem")
 # a sketch also ends at this size, or when it has grown by this factor.
 _SKETCH, _SKETCH_SIZE, _SKETCH_GROWTH = 3e-3, 30, 1.4
 _BEST = 1e-12  # the best accuracy that the sums allow
-_ANGLE = np.pi / 4  # of a complex pole; with its conjugate it serves the imaginary axis evenly
 
 # A pole lies this far above the level of the slowest sum. It serves those above it up to a ratio
 # of about the steps that a new pole costs.
-_ABOVE = 1.8
+_ABOVE = 3.0
 _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
 _SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
-_PATIENCE = 4  # times those steps, after which a pole is sought nearer to the worst sum
+_PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
 
 class UnsymmetricKrylovSolver:
@@ -78,7 +77,7 @@ class UnsymmetricKrylovSolver:
         task = Task(family, request, form)
         if self._basis is None:
             self._basis = Basis(family, task.typical_theta() * family.definite)
-            self._arnoldi = Arnoldi(task, self._random)
+            self._arnoldi = Arnoldi(task)
         try:
             if request.reuse is not Reuse.ONLY:
                 sketch = request.reuse is Reuse.SKETCH
@@ -146,7 +145,7 @@ class UnsymmetricKrylovSolver:
         family, form, theta = self._family, task.form, task.request.theta
         nearest = np.abs(np.log((np.abs(form.shifts) + form.lowest) / level)).argmin()
         sizes = np.abs(theta[nearest]) + family.floors(form.stiffness)
-        turn = np.exp(1j * _ANGLE) if self._pool.direct else 1
+        turn = 1 + 1j * COMPLEX_STEP if self._pool.direct else 1
         return np.where(family.shifted, sizes * turn, form.stiffness)
 
     def _kept(self, theta: Array, within: float) -> Pole | None:
