@@ -12,7 +12,8 @@ from fracfem._types import Array
 _TINY = np.finfo(float).tiny
 _CANCELLATION = 100  # a sum is measured against no less than its terms over this
 _LEVEL_SHARE = 1e-3  # a sum's level is the size of shift beyond which lies this share of its terms
-_VANISHING = 1e-6  # the accuracy that is enough for the sums that should be 0
+# The sums that should be 0 need only be accurate beside their terms, and to no more than this.
+_VANISHING = 1e-8
 
 # Between two tests a basis grows by between these shares of its size, but by some steps at least.
 _GROWTH, _LEAST_STEPS = (0.08, 0.25), 3
@@ -69,7 +70,9 @@ class Sums:
         change[..., : earlier.shape[2]] -= earlier
         terms = self._terms(basis, y)
         scales = np.maximum(self._norms(basis, self._summed(y)), terms / _CANCELLATION)
-        allowed = np.where(self.timed, self.accuracy, max(self.accuracy, _VANISHING)) * scales
+        allowed = np.where(
+            self.timed, self.accuracy * scales, max(self.accuracy, _VANISHING) * terms
+        )
         return _MARGIN * self._norms(basis, self._summed(change)) / allowed
 
 
