@@ -35,21 +35,27 @@ class Arnoldi:
         self._task = task
         self._own = np.empty((0, 0))
         self._newest: Array | None = None  # coordinates, to go on from
+        self.shifts: list[float] = []  # the pole of each step so far
 
     @property
     def block(self) -> int:
         return max(1, self._task.request.loads.count if self._newest is None else len(self._newest))
 
-    def suits(self, task: Task) -> bool:
-        """Whether the task has the matrices and loads that the method started from."""
+    @staticmethod
+    def applies(task: Task) -> bool:
+        return task.form.one_memory and task.request.loads.count <= BLOCK
+
+    def has_matrices_of(self, task: Task) -> bool:
+        return task.form.is_like(self._task.form)
+
+    def has_loads_of(self, task: Task) -> bool:
         old, new = self._task.request.loads, task.request.loads
         same = new.vectors is old.vectors or np.array_equal(new.vectors, old.vectors)
-        differs = summed(task.family.layout.comm, int(not same))
-        like = task.form.one_memory and task.form.is_like(self._task.form)
-        return like and not differs and new.count <= BLOCK
+        return not summed(task.family.layout.comm, int(not same))
 
     def step(self, basis: Basis, pole: Pole) -> None:
         family, double = self._task.family, False
+        self.shifts.append(np.max(pole.theta.real * family.shifted * family.capacities))
         if self._newest is None:
             loads = self._first_loads(family, basis, pole)
         else:

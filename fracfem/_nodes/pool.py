@@ -111,6 +111,11 @@ class Pool:
         zones = ((levels - least) // np.log(_ZONE_CONTRAST)) == np.arange(count)[:, None]
         return zones[summed(comm, zones.sum(axis=1)) > 0]
 
+    def forget(self) -> None:
+        """Give up the poles, but keep their solvers' analysis of the pattern."""
+        self._spare += [pole.linear for pole in self.poles]
+        self.poles = []
+
     def release(self) -> None:
         for linear in (*self._spare, *(pole.linear for pole in self.poles)):
             linear.close()

@@ -12,6 +12,7 @@ and Simoncini (2010).
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -40,6 +41,7 @@ _BEST = 1e-12  # the best accuracy that the sums allow
 # of about the steps that a new pole costs.
 _ABOVE = 3.0
 _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
+_IDENTICAL = 1e-12
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
 _SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
 _PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
@@ -56,7 +58,7 @@ class UnsymmetricKrylovSolver:
         self._family = _with_slow_pieces(family)
         self._max_vectors, self._pool = max_vectors, Pool(self._family, linear_solver)
         self._basis: Basis | None = None
-        self._arnoldi: Arnoldi | None = None  # while the requests are like the first
+        self._arnoldi: Arnoldi | None = None  # until a request needs `Residuals`
         self._enough = np.inf  # vectors for the present request
         self._reduced: Reduced | None = None
         self._random = np.random.default_rng(0)  # the same on all ranks
@@ -76,9 +78,9 @@ class UnsymmetricKrylovSolver:
         assert form is not None, "only the capacities' coefficients depend on the node"
         task = Task(family, request, form)
         if self._basis is None:
-            self._basis = Basis(family, task.typical_theta() * family.definite)
-            self._arnoldi = Arnoldi(task)
+            self._start(task)
         try:
+            self._follow(task)
             if request.reuse is not Reuse.ONLY:
                 sketch = request.reuse is Reuse.SKETCH
                 self._enough = (
@@ -91,6 +93,31 @@ class UnsymmetricKrylovSolver:
             raise NotConverged("rounding spoilt the Krylov space") from None
         tested = request.reuse not in (Reuse.ONLY, Reuse.SKETCH)
         return Expansion(self._space.vectors, y, self._stalled_at, tested=tested)
+
+    def _start(self, task: Task) -> None:
+        self._basis = Basis(self._family, task.typical_theta() * self._family.definite)
+        self._arnoldi, self._reduced = Arnoldi(task), None
+
+    def _follow(self, task: Task) -> None:
+        """Start again if the matrices or the loads have changed, as they do in a fit.
+
+        An old space would serve new coefficients badly. A request that asks for no test repeats
+        the old steps, so that the solution is a smooth function of the coefficients.
+        """
+        old = self._arnoldi
+        if not (old and Arnoldi.applies(task)):
+            return
+        if not old.has_matrices_of(task):
+            self._pool.forget()
+        elif old.has_loads_of(task):
+            return
+        self._start(task)
+        assert self._arnoldi
+        for shift, steps in groupby(old.shifts if task.request.reuse is Reuse.ONLY else ()):
+            theta = self._theta_at(task, shift)
+            pole = self._kept(theta, _IDENTICAL) or self._new_pole(theta)
+            for _ in steps:
+                self._arnoldi.step(self._space, pole)
 
     @property
     def _space(self) -> Basis:
@@ -141,11 +168,13 @@ class UnsymmetricKrylovSolver:
                 pole = self._kept(theta, _SAME_POLE / 2) or self._new_pole(theta)
 
     def _theta_at(self, task: Task, level: float) -> Array:
-        """That of a pole, from the node whose shift is nearest to that size."""
+        """That of a pole. Several memories take their ratios from the node of nearest size."""
         family, form, theta = self._family, task.form, task.request.theta
+        turn = 1 + 1j * COMPLEX_STEP if self._pool.direct else 1
+        if form.one_memory:
+            return form.theta(level * turn)
         nearest = np.abs(np.log((np.abs(form.shifts) + form.lowest) / level)).argmin()
         sizes = np.abs(theta[nearest]) + family.floors(form.stiffness)
-        turn = 1 + 1j * COMPLEX_STEP if self._pool.direct else 1
         return np.where(family.shifted, sizes * turn, form.stiffness)
 
     def _kept(self, theta: Array, within: float) -> Pole | None:
@@ -164,7 +193,7 @@ class UnsymmetricKrylovSolver:
         """
         task, basis = sums.task, self._space
         y = self._solutions(task)
-        if self._arnoldi and not self._arnoldi.suits(task):
+        if not Arnoldi.applies(task):
             self._arnoldi = None
         method = self._arnoldi or Residuals(task, sums.shares(basis, rows, y), self._random)
         progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * method.block)
