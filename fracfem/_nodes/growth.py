@@ -1,5 +1,7 @@
 """Two ways to grow a basis for an unsymmetric family, without solving at all nodes in each step."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
@@ -11,7 +13,7 @@ from fracfem._parallel import summed
 from fracfem._types import Array
 
 _ROUNDING = 1e-13  # of a new vector; a shorter remainder is no new direction
-_NODES_OF_A_STEP = 3
+_NODES_OF_A_STEP, _NEIGHBOURHOOD = 3, 2  # their shifts lie within this factor of one size
 
 COMPLEX_STEP = 1e-20  # a factorised pole's imaginary part over its real one
 # A double step multiplies the rounding in the space by about 1.2, and a single one does not. From
@@ -95,22 +97,34 @@ class Arnoldi:
 
 
 class Residuals:
-    """Davidson's method, for any request: the pole's matrix preconditions some nodes' residuals.
+    """Davidson's method, for any request: a pole's matrix preconditions some nodes' residuals.
 
-    Nodes are drawn by their `shares` [node, load] of the error.
+    Each step draws neighbouring nodes by their `chances`, and takes a pole of their size from
+    `pole_for`. The residuals are mixed by their `shares` [node, load] in the sums.
     """
 
     block = BLOCK // 2
 
-    def __init__(self, task: Task, shares: Array, random: np.random.Generator) -> None:
-        self._task, self._shares, self._random = task, shares, random
+    def __init__(
+        self,
+        task: Task,
+        shares: Array,
+        chances: Array,
+        pole_for: Callable[[float], Pole],
+        random: np.random.Generator,
+    ) -> None:
+        self._task, self._shares, self._pole_for, self._random = task, shares, pole_for, random
+        self._chances = chances
 
-    def step(self, basis: Basis, pole: Pole) -> None:
+    def _draw(self, chances: Array, count: int) -> Array:
+        return np.unique(self._random.choice(len(chances), count, p=chances / chances.sum()))
+
+    def step(self, basis: Basis) -> None:
         task, loads = self._task, self._task.request.loads
-        chances = (self._shares * task.guesses(task.form.lowest)).sum(axis=1) + np.finfo(float).tiny
-        nodes = np.unique(
-            self._random.choice(len(chances), _NODES_OF_A_STEP, p=chances / chances.sum())
-        )
+        levels = np.abs(task.form.shifts) + task.form.lowest
+        level = levels[self._draw(self._chances, 1)[0]]
+        near = np.abs(np.log(levels / level)) < np.log(_NEIGHBOURHOOD)
+        nodes, pole = self._draw(self._chances * near, _NODES_OF_A_STEP), self._pole_for(level)
         b = loads.combined(basis.project(loads.vectors), loads.phi[nodes])
         theta = task.request.theta[nodes]
         y = dense_solutions(task.family.layout.comm, basis.projected[: theta.shape[1]], theta, b)

@@ -14,6 +14,7 @@ _CANCELLATION = 100  # a sum is measured against no less than its terms over thi
 _LEVEL_SHARE = 1e-3  # a sum's level is the size of shift beyond which lies this share of its terms
 # The sums that should be 0 need only be accurate beside their terms, and to no more than this.
 _VANISHING = 1e-8
+_EXPLORATION = 0.3  # chances that are spread evenly, beside 1 that follows the change
 
 # Between two tests a basis grows by between these shares of its size, but by some steps at least.
 _GROWTH, _LEAST_STEPS = (0.08, 0.25), 3
@@ -62,12 +63,21 @@ class Sums:
         )
         return (self._sizes[rows] / terms[rows, None, None]).max(axis=0)
 
-    def errors(self, basis: Basis, earlier: Array, y: Array) -> Array:
-        """[row]: the estimated L2 errors over the allowed ones, from the solutions' change."""
+    def chances(self, basis: Basis, shares: Array, change: Array) -> Array:
+        """[node]: how much each needs a step, by its part in the latest `change` of the sums.
+
+        A node that no step has served changes little, so all that matter have some chance.
+        """
+        parts = (shares * self._norms(basis, change)).sum(axis=1)
+        matter = (shares * self._guesses).sum(axis=1) > self.accuracy
+        return (
+            parts / (parts.sum() + _TINY) + _EXPLORATION * matter / (matter.sum() + _TINY) + _TINY
+        )
+
+    def errors(self, basis: Basis, change: Array, y: Array) -> Array:
+        """[row]: the estimated L2 errors over the allowed ones, from the solutions' `change`."""
         if not len(basis):
             return np.zeros(len(self._weights))
-        change = y.copy()
-        change[..., : earlier.shape[2]] -= earlier
         terms = self._terms(basis, y)
         scales = np.maximum(self._norms(basis, self._summed(y)), terms / _CANCELLATION)
         allowed = np.where(
@@ -95,8 +105,13 @@ class Progress:
     def latest(self) -> float:
         return self._errors[-1] if self._errors else math.inf
 
+    def passed(self, tests: int) -> bool:
+        return len(self._errors) >= tests and max(self._errors[-tests:]) <= 1
+
     def _remaining(self) -> float:
         """The steps until the error is 1, at the latest rate. A test tells the error before it."""
+        if self.latest <= 1:
+            return 0
         if len(self._errors) < 2 or self._errors[-1] >= self._errors[-2]:
             return math.inf
         rate = math.log(self._errors[-2] / self._errors[-1]) / self._taken[-2]

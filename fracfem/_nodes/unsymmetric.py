@@ -12,6 +12,7 @@ and Simoncini (2010).
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -84,7 +85,7 @@ class UnsymmetricKrylovSolver:
             if request.reuse is not Reuse.ONLY:
                 sketch = request.reuse is Reuse.SKETCH
                 self._enough = (
-                    max(_SKETCH_SIZE, _SKETCH_GROWTH * len(self._basis)) if sketch else np.inf
+                    max(_SKETCH_SIZE, _SKETCH_GROWTH * len(self._space)) if sketch else np.inf
                 )
                 self._converge(task, max(request.accuracy, _SKETCH if sketch else _BEST))
             y = self._balanced(task, self._solutions(task))
@@ -114,8 +115,7 @@ class UnsymmetricKrylovSolver:
         self._start(task)
         assert self._arnoldi
         for shift, steps in groupby(old.shifts if task.request.reuse is Reuse.ONLY else ()):
-            theta = self._theta_at(task, shift)
-            pole = self._kept(theta, _IDENTICAL) or self._new_pole(theta)
+            pole = self._pole_for(task, shift, _IDENTICAL)
             for _ in steps:
                 self._arnoldi.step(self._space, pole)
 
@@ -151,21 +151,18 @@ class UnsymmetricKrylovSolver:
         pending, pole = sums.timed.copy(), None
         while pending.any() and len(self._space) < self._enough:
             level = _ABOVE * sums.levels[pending].min()
-            theta = self._theta_at(task, level)
-            kept = self._kept(theta, _SAME_POLE)
+            kept = self._kept(self._theta_at(task, level), _SAME_POLE)
             rest = pending | ~sums.timed
             if pole and not kept and self._iterate(sums, pole, rest, budget=self._budget) is None:
                 return
-            pole, served = (
-                kept or self._new_pole(theta),
-                pending & (sums.levels <= self._budget * level),
-            )
+            pole = self._pole_for(task, level)
+            served = pending & (sums.levels <= self._budget * level)
             pending &= ~served
             served |= ~sums.timed & ~pending.any()
             while (worst := self._iterate(sums, pole, served)) is not None:
                 # Either way, since the level of a sum is only a guess.
-                theta = self._theta_at(task, sums.levels[worst] * 3 ** self._random.uniform(-1, 1))
-                pole = self._kept(theta, _SAME_POLE / 2) or self._new_pole(theta)
+                level = sums.levels[worst] * 3 ** self._random.uniform(-1, 1)
+                pole = self._pole_for(task, level, _SAME_POLE / 2)
 
     def _theta_at(self, task: Task, level: float) -> Array:
         """That of a pole. Several memories take their ratios from the node of nearest size."""
@@ -183,8 +180,9 @@ class UnsymmetricKrylovSolver:
         distances = self._pool.distances(theta[None])[:, 0]
         return self._pool.poles[distances.argmin()] if distances.min() < within else None
 
-    def _new_pole(self, theta: Array) -> Pole:
-        return self._pool.add(theta, theta[None], keep=True)
+    def _pole_for(self, task: Task, level: float, within: float = _SAME_POLE) -> Pole:
+        theta = self._theta_at(task, level)
+        return self._kept(theta, within) or self._pool.add(theta, theta[None], keep=True)
 
     def _iterate(self, sums: Sums, pole: Pole, rows: Array, budget: float = np.inf) -> int | None:
         """Grow the space until those sums have converged, and else give the worst of them.
@@ -192,22 +190,30 @@ class UnsymmetricKrylovSolver:
         It gives up if they need more than `budget` further steps, or after very many.
         """
         task, basis = sums.task, self._space
-        y = self._solutions(task)
         if not Arnoldi.applies(task):
             self._arnoldi = None
-        method = self._arnoldi or Residuals(task, sums.shares(basis, rows, y), self._random)
-        progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * method.block)
+        y = self._solutions(task)
+        block, change = (self._arnoldi or Residuals).block, np.zeros(y.shape)
+        progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * block)
         while len(basis) < self._enough:
             if len(basis) >= self._max_vectors:
                 Outcome(False, len(basis), min(1, progress.latest * sums.accuracy)).require()
-            for _ in range(steps := progress.next_steps(len(basis), method.block)):
+            if self._arnoldi:
+                step = partial(self._arnoldi.step, basis, pole)
+            else:
+                shares, pole_for = sums.shares(basis, rows, y), partial(self._pole_for, task)
+                chances = sums.chances(basis, shares, change)
+                step = partial(Residuals(task, shares, chances, pole_for, self._random).step, basis)
+            for _ in range(steps := progress.next_steps(len(basis), block)):
                 if len(basis) < self._max_vectors:
-                    method.step(basis, pole)
+                    step()
                     _log.info("growing the Krylov space: %d vectors", len(basis))
             earlier, y = y, self._solutions(task)
-            errors = np.where(rows, sums.errors(basis, earlier, y), 0)
+            change = y - np.pad(earlier, [(0, 0), (0, 0), (0, len(basis) - earlier.shape[2])])
+            errors = np.where(rows, sums.errors(basis, change, y), 0)
             progress.record(errors.max(), steps)
-            if errors.max() <= 1:
+            # Steps at nodes that are drawn by chance can miss the worst ones, so they pass twice.
+            if progress.passed(tests=1 if self._arnoldi else 2):
                 return None
             if progress.at_rounding(sums.accuracy):
                 self._stalled_at = max(self._stalled_at, errors.max() * sums.accuracy)
