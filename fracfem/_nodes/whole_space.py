@@ -20,7 +20,7 @@ from fracfem._parallel import from_root
 from fracfem._types import Array
 
 _ENTRIES_AT_ONCE = 60_000  # of all the matrices in a batch of nodes, so that they stay in cache
-_LEAST_BATCH = 48  # with fewer nodes, NumPy's overhead outweighs the cache
+_LEAST_BATCH = 256  # with fewer nodes, NumPy's overhead outweighs the cache
 
 
 class WholeSpaceSolver:
