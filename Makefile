@@ -39,6 +39,8 @@ bench: setup
 	.venv/ngsolve/bin/python -m pip install --quiet ngsolve numpy
 	$(BIN)/python -m venv .venv/ttim
 	.venv/ttim/bin/python -m pip install --quiet ttim
+	$(BIN)/python -m venv .venv/adepy
+	.venv/adepy/bin/python -m pip install --quiet adepy
 	$(BIN)/python benchmarks/run.py --out "$(OUT)" $(BENCH)
 
 setup: .venv/.ready

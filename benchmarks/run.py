@@ -198,16 +198,22 @@ def chart() -> Iterator[str]:
     yield "See error_against_time.png."
 
 
-def features() -> Iterator[str]:
-    yield subprocess.run(
-        [sys.executable, HERE / "features.py"], stdout=subprocess.PIPE, text=True, check=True
+def script(name: str) -> str:
+    return subprocess.run(
+        [sys.executable, HERE / name], stdout=subprocess.PIPE, text=True, check=True
     ).stdout
+
+
+def features() -> Iterator[str]:
+    yield script("features.py")
 
 
 def fits() -> Iterator[str]:
-    yield subprocess.run(
-        [sys.executable, HERE / "fits.py"], stdout=subprocess.PIPE, text=True, check=True
-    ).stdout
+    yield script("fits.py")
+
+
+def adepy() -> Iterator[str]:
+    yield script("against_adepy.py")
 
 
 def plume() -> Iterator[str]:
@@ -220,7 +226,8 @@ def plume() -> Iterator[str]:
 
 
 PARTS = {
-    part.__name__: part for part in (contours, stepping, scaling, chart, features, fits, plume, box)
+    part.__name__: part
+    for part in (contours, stepping, scaling, chart, features, fits, adepy, plume, box)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
