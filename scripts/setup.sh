@@ -76,7 +76,9 @@ sys.exit(name != "glibc" or tuple(map(int, v.split(".")[:2])) < (2, 34))' ||
     [ ${#missing[@]} = 0 ] || install "${missing[@]}"
     recent .venv/bin/python && [ -x .venv/bin/pip ] || "$python" -m venv --clear .venv
     echo "setup: installing DOLFINx, PETSc, MPI, Gmsh and pyvista into .venv"
-    .venv/bin/python -m pip install --quiet --editable '.[fenicsx,dev]'
+    .venv/bin/python -m pip install --quiet --no-compile --editable '.[fenicsx,dev]'
+    # pip would use one core, and include the libraries' own tests. Some templates do not compile.
+    .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 fi
 # Where PYTHONDONTWRITEBYTECODE is set, as in many containers, each command would compile it anew.
 .venv/bin/python -m compileall -q fracfem
