@@ -28,7 +28,6 @@ from fracfem._nodes.schur import Reduced
 from fracfem._nodes.shifts import shifted_form
 from fracfem._nodes.sums import Progress, Sums
 from fracfem._nodes.task import Task
-from fracfem._parallel import summed
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -88,7 +87,7 @@ class UnsymmetricKrylovSolver:
                     max(_SKETCH_SIZE, _SKETCH_GROWTH * len(self._space)) if sketch else np.inf
                 )
                 self._converge(task, max(request.accuracy, _SKETCH if sketch else _BEST))
-            y = self._balanced(task, self._solutions(task))
+            y = self._solutions(task)
         except np.linalg.LinAlgError:  # of the small matrices, which all ranks have alike
             self._basis = self._reduced = None
             raise NotConverged("rounding spoilt the Krylov space") from None
@@ -96,7 +95,10 @@ class UnsymmetricKrylovSolver:
         return Expansion(self._space.vectors, y, self._stalled_at, tested=tested)
 
     def _start(self, task: Task) -> None:
-        self._basis = Basis(self._family, task.typical_theta() * self._family.definite)
+        family = self._family
+        self._basis = Basis(family, task.typical_theta() * family.definite)
+        # With the constant as a test function, mass balances to rounding. The pieces have theirs.
+        self._basis.add((family.pieces < 0)[None].astype(float))
         self._arnoldi, self._reduced = Arnoldi(task), None
 
     def _follow(self, task: Task) -> None:
@@ -131,19 +133,6 @@ class UnsymmetricKrylovSolver:
             self._reduced = Reduced(task.form, basis, self._family.layout.comm)
         b = loads.combined(basis.project(loads.vectors))
         return self._reduced.solve(task.form.shifts, task.request.theta, b)
-
-    def _balanced(self, task: Task, y: Array) -> Array:
-        """After the least change that makes the equations' sum, the mass balance, hold exactly.
-
-        A piece whose constant is in the basis needs none.
-        """
-        family, loads, layout = self._family, task.request.loads, self._family.layout
-        others = family.pieces < 0
-        rows = task.request.theta @ layout.dot(family.column_sums * others, self._space.vectors)
-        totals = loads.combined(summed(layout.comm, loads.vectors @ others)[:, None])[:, :, 0]
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True) + np.finfo(float).tiny
-        steps = (totals - np.einsum("nv,nkv->nk", rows, y)) / lengths
-        return y + steps[:, :, None] * (rows.conj() / lengths)[:, None]
 
     def _converge(self, task: Task, accuracy: float) -> None:
         """Serve the sums pole by pole, from the latest times to the earliest."""
@@ -232,6 +221,7 @@ def _with_slow_pieces(family: OperatorFamily) -> OperatorFamily:
     if not len(pieces := family.null_space):
         return family
     layout, flow = family.layout, (~family.definite).astype(float)
+    # By piece: the slowest rate of diffusion times the volume, against 1^T A and A 1 for the flow.
     slow = family.lowest * layout.dot(family.gram_diagonal[None], pieces)[0]
     images = [flow @ family.column_sums, family.apply(flow, pieces.sum(axis=0)[None])[0]]
     kept = layout.dot(np.abs(images), pieces).min(axis=0) < slow
