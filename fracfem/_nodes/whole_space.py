@@ -1,7 +1,7 @@
 """Solves a small 1D family directly, at all nodes at once, in the whole space.
 
 Such a family has hardly more unknowns than a Krylov space for many decades of time has vectors.
-There is nothing to estimate or to keep, so every request is met to rounding, whatever its theta.
+There is nothing to estimate, so every request is met to rounding, whatever its theta.
 """
 
 from dataclasses import dataclass
@@ -33,10 +33,9 @@ class WholeSpaceSolver:
         matrices = [_whole(layout, operator.matrix) for operator in family.operators]
         gram = _whole(layout, family.gram)
         sums = _gathered(layout, family.column_sums)
-        # A stiffness matrix gives the constants on a piece exactly nothing.
-        sums[np.ix_(family.annihilates, _gathered(layout, family.pieces) >= 0)] *= np.array(
-            [op.column_sums is not None for op in family.operators]
-        )[family.annihilates, None]
+        # On a sealed piece a stiffness matrix's sums are 0, and computed ones are only rounding.
+        computed = np.array([op.column_sums is None for op in family.operators])
+        sums[np.ix_(family.annihilates & computed, _gathered(layout, family.pieces) >= 0)] = 0
         # On one rank, since the modes must have the same signs on all.
         self._modal = modal = from_root(
             layout.comm,
@@ -63,7 +62,6 @@ class WholeSpaceSolver:
         if not symmetric:
             known, earlier = self._memo.recall(request)
             coordinates[known], pending = earlier.reshape(-1, loads.count, size), pending[~known]
-            self._memo.keep(request, coordinates)
         batch = max(_LEAST_BATCH, _ENTRIES_AT_ONCE // (sum(map(len, modal.triangles)) + size))
         for start in range(0, len(pending), batch):
             nodes = pending[start : start + batch]
@@ -77,6 +75,8 @@ class WholeSpaceSolver:
         self.factorisations = 1
         if not np.isfinite(coordinates).all():
             raise SolverError("the solution overflowed; rescale the data or ask for earlier times")
+        if not symmetric:
+            self._memo.keep(request, coordinates)
         return Expansion(self._basis, coordinates)
 
 
