@@ -10,7 +10,7 @@ from fracfem._linear import options
 from fracfem._linear.petsc import PetscSolver
 from fracfem._methods import EachNode, Krylov
 from fracfem._nodes.each_node import EachNodeSolver
-from fracfem._nodes.interface import Expansion, NodeSolver, Request
+from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
 from fracfem._nodes.unsymmetric import UnsymmetricKrylovSolver
@@ -119,9 +119,11 @@ class _WithFallback:
         self._krylov.release()
 
     def solve(self, request: Request) -> Expansion:
-        if self._fallback and self._failure and request.sums is not None:
+        only = request.reuse is Reuse.ONLY
+        if self._fallback and self._failure and request.sums is not None and only:
             # The nodes are being refined, and the failed space must not answer for the new ones.
             return replace(self._fallback.solve(request), warnings=(self._failure,))
+        self._failure = ""
         try:
             return self._krylov.solve(request)
         except NotConverged as error:
