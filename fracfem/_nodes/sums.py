@@ -19,7 +19,9 @@ _EXPLORATION = 0.3  # chances that are spread evenly, beside 1 that follows the 
 # Between two tests a basis grows by between these shares of its size, but by some steps at least.
 _GROWTH, _LEAST_STEPS = (0.08, 0.25), 3
 _MARGIN = 2  # over the change, for where the error falls slowly
-_ROUNDING, _STALLED_TESTS = 1e-8, 3  # a smaller error that so many tests do not halve is rounding
+# An error below the first number, which so many tests do not halve, is rounding. That can be large
+# where a mode is far slower than all others, as in escape over a barrier.
+_STALLS = (1e-8, 3), (1e-5, 5)
 
 
 class Sums:
@@ -28,9 +30,8 @@ class Sums:
     def __init__(self, task: Task, accuracy: float) -> None:
         request, form = task.request, task.form
         self.task, self.accuracy = task, accuracy
-        # Without the weights' phases, nothing can be assumed to cancel.
-        sums = request.importance if request.sums is None else request.sums
-        self._weights = sums if request.zeros is None else np.r_[sums, request.zeros]
+        assert request.sums is not None and request.zeros is not None
+        sums, self._weights = request.sums, np.r_[request.sums, request.zeros]
         self._sizes = np.abs(self._weights)
         self._guesses = task.guesses(form.lowest)
         terms = np.einsum("rnk,nk->rn", self._sizes, self._guesses)
@@ -51,8 +52,6 @@ class Sums:
         return np.einsum("rnk,nk->r", self._sizes, norms) + _TINY
 
     def _summed(self, y: Array) -> Array:
-        if self.task.request.sums is None:
-            return np.einsum("rnk,nkv->rv", self._weights, np.abs(y))
         return (self._weights.reshape(len(self._weights), -1) @ y.reshape(-1, y.shape[2])).real
 
     def shares(self, basis: Basis, rows: Array, y: Array) -> Array:
@@ -127,6 +126,9 @@ class Progress:
         return len(self._errors) > 1 and self._remaining() > steps
 
     def at_rounding(self, accuracy: float) -> bool:
-        earlier, recent = self._errors[:-_STALLED_TESTS], self._errors[-_STALLED_TESTS:]
-        stalled = bool(earlier) and min(recent) > min(earlier) / 2
-        return stalled and self.latest * accuracy < _ROUNDING
+        return any(
+            self.latest * accuracy < level
+            and len(self._errors) > tests
+            and min(self._errors[-tests:]) > min(self._errors[:-tests]) / 2
+            for level, tests in _STALLS
+        )

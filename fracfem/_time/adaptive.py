@@ -31,7 +31,8 @@ _GAIN_PER_NODE = 1.15  # in the logarithm of the error, on an unsplit panel, for
 _ORDERS = 8, 24
 _ROUGH_PANEL = 1e-3  # a panel whose relative error is larger is cut in three, and others in two
 _MOST_NODES = 12_000  # in a window; Peclet 1e6 needs about as many
-_ROUNDING = 1e-8  # an error below this that splitting does not halve is the solves' rounding
+# An error below the first number, which so many rounds of splitting do not halve, is rounding.
+_STALLS = (1e-8, 1), (1e-5, 2)
 
 # Cauchy's test. The filters' scales s run from the apex up to this many times 1 / (first time) and
 # the fastest growth. At so many times s, a filter has fallen below 1e-8.
@@ -134,7 +135,10 @@ class _Window:
         error = float(errors.sum(axis=1).max())
 
         parts = np.ones(len(panels), int)
-        stalled = bool(self.errors) and _ROUNDING > error > self.errors[-1] / 2
+        stalled = any(
+            len(self.errors) >= rounds and level > error > self.errors[-rounds] / 2
+            for level, rounds in _STALLS
+        )
         if error > self.accuracy and not stalled:
             largest = norms.reshape(len(panels), panels.order, -1).max(axis=1)
             rough = (misfits > _ROUGH_PANEL * largest).any(axis=1)
