@@ -30,9 +30,17 @@ class Component:
             raise ValueError("it must return one row of values for each coordinate of the domain")
         return rows[self.axis]
 
+    def is_spare(self, x: Array) -> bool:
+        """Whether the callable gives no such row there, or one of zeros."""
+        rows = self.function(x)
+        plain = isinstance(rows, np.ndarray) and rows.shape == x.shape[1:]
+        return plain or self.axis >= len(rows) or not np.any(rows[self.axis])
+
 
 def make_vector(key: str, value: Any, scope: Scope) -> tuple[Datum, ...]:
     """From a list, a UFL vector or a callable. A single value has one component."""
+    if isinstance(value, str) and "," in value and value.lstrip().startswith("["):
+        raise InputError(f'{key}: write a list of expressions, such as ["-y", "x"], not one text')
     shape = getattr(value, "ufl_shape", None)
     if shape and len(shape) == 1:
         value = [value[axis] for axis in range(shape[0])]

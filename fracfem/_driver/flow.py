@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fracfem._conditions import Condition
+from fracfem._errors import InputError
 from fracfem._parallel import largest, summed, together
 from fracfem._space.assembly import Assembler
 from fracfem._space.boundary import Side
@@ -14,6 +15,7 @@ from fracfem._space.velocity import Velocity
 from fracfem._types import Array
 
 _SURVEY_DEGREE = 2  # a few points in each cell; the rates need only be about right
+_FASTEST = 1e150  # of the rates, whose squares must not overflow
 _TANGENTIAL = 1e-12  # of the speed; a smaller v . n is rounding
 _CROSSING = 1e-3  # and below this, the flow only follows a side that the cells approximate
 
@@ -54,7 +56,7 @@ class Flow:
         #: each own cell's Peclet number |v| h / (2 p K), along the flow
         self.peclet = np.zeros(grid.count)
         rate = stored = 0.0
-        with together(space.comm):
+        with together(space.comm), np.errstate(over="ignore"):
             for p in in_cells(grid, np.arange(grid.count), _SURVEY_DEGREE):
                 v, C = self.velocity(p), capacity.scalar(p)
                 squares = _resistance(diffusivity, p, v)
@@ -65,6 +67,8 @@ class Flow:
                 self.peclet[p.cells] = lengths.max(axis=1) / (2 * space.degree)
         #: P = max of v . K^-1 v / C. The numerical range has Im^2 <= P Re if div v = 0.
         self.rate = float(largest(space.comm, rate))
+        if not self.rate < _FASTEST:
+            raise InputError("velocity: is too large beside the diffusivity; check their units")
         #: about the fastest rate at which u can grow by itself
         self.growth = self._growth(diffusivity, capacity, float(summed(space.comm, stored)))
 

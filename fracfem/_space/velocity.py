@@ -1,6 +1,7 @@
 """The velocity, by region, at blocks of points."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from fracfem._data.datum import Datum
 from fracfem._data.vectors import Component
 from fracfem._equation import Tensor
 from fracfem._errors import InputError
+from fracfem._parallel import together
 from fracfem._space.coefficients import at_quadrature_points, unresolved_share
-from fracfem._space.points import Points
+from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import DATA_DEGREE, Space
@@ -27,9 +29,25 @@ class Velocity:
             [Sampler(grid, entry, space.degree) for entry in _components(row, grid.dimension)]
             for (row,) in by_region.values()
         ]
+        with together(space.comm):
+            self._check_spare_rows([row for (row,) in by_region.values()])
         uniform = all(entry.constant is not None for row in self._samplers for entry in row)
         #: of the quadrature, in cells and on facets
         self.degree = space.quadrature_degree + (0 if uniform else DATA_DEGREE)
+
+    def _check_spare_rows(self, given: list[tuple[Datum, ...]]) -> None:
+        """A callable may return three rows, but no flow may leave a flat domain."""
+        grid = self._space.grid
+        for points in islice(in_cells(grid, np.arange(grid.count), 1), 1):
+            for owner, _, part in by_owner(self._owners, points):
+                spare = [entry.source for entry in given[owner][grid.dimension :]]
+                if any(isinstance(row, Component) for row in spare):
+                    self(part)  # it names what is wrong with the other rows
+                    if not all(row.is_spare(part.x.copy()) for row in spare):
+                        raise InputError(
+                            f"{given[owner][0].key}: the callable must return {grid.dimension} "
+                            "row(s) here, one for each coordinate, or zeros in the others"
+                        )
 
     def __call__(self, points: Points) -> Array:
         """[axis, cell, point]."""
