@@ -88,6 +88,20 @@ def about_time(loads: Sequence[Load], inversion: Quadrature, settings: Settings)
     return warnings
 
 
+def about_growth(inversion: Quadrature, sizes: Array, terms: Array) -> list[str]:
+    """A mode that grows amplifies the errors, however little of it the data hold."""
+    if not (isinstance(inversion, AdaptiveInversion) and inversion.follows_growth):
+        return []
+    swamped = max(inversion.error, _ROUNDING) * terms > _DECAYED * np.maximum.accumulate(sizes)
+    if not swamped.any():
+        return []
+    return [
+        "velocity: flows in through an open side, where errors grow by themselves, and by "
+        f"t = {inversion.times[swamped][0]:.6g} they may swamp the solution; give each inlet a "
+        "value or a total_flux"
+    ]
+
+
 def about_decay(
     inversion: Quadrature, sizes: Array, terms: Array, lifts: Array, accuracy: float
 ) -> list[str]:

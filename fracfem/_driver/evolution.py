@@ -11,7 +11,7 @@ from fracfem._driver import advice, background, contents, fluxes, initial
 from fracfem._driver.amplitudes import ScalableLoads
 from fracfem._driver.changes import Change, Varied
 from fracfem._driver.factors import Factors
-from fracfem._driver.loads import Kind, Load, followed
+from fracfem._driver.loads import Kind, Load, followed, seed_of_growth
 from fracfem._driver.operators import Part
 from fracfem._driver.outputs import TotalsAndProbes
 from fracfem._driver.plan import Plan, make_inversion
@@ -221,12 +221,15 @@ class Evolution:
                 check_analytic(memory, times[0], times[-1])
         # Contours of few nodes are fitted to the memory, so they cannot be kept.
         keeps = self.solver.cheap_nodes and settings.nodes is None
-        if known and keeps and np.array_equal(known.inversion.times, times):
+        seeded = bool(system.flow) and given.may_grow(system, times[-1])
+        keeps_loads = known and (len(known.loads) > len(self._loads) or not seeded)
+        if known and keeps and keeps_loads and np.array_equal(known.inversion.times, times):
             if known.suits(given):
                 return known
             inversion = make_inversion(system, known.loads, times, given, settings, keeps)
             return replace(known, inversion=inversion)
         loads = [followed(system, load, times, settings.accuracy) for load in self._loads]
+        loads += [seed_of_growth(system)] if seeded else []
         inversion = make_inversion(system, loads, times, given, settings, self.solver.cheap_nodes)
         transformed = TransformedProblem(system, loads, self.solver, self._shift(times, given))
         return Plan(system, loads, inversion, transformed, apart=bool(self._varied))
@@ -268,8 +271,9 @@ class Evolution:
             *x.warnings,
             *advice.about_rounding(system, x.error, self._shift(times, given), self.settings),
         ]
+        sizes = np.linalg.norm(coordinates, axis=1)
+        warnings += advice.about_growth(inversion, sizes, terms)
         if not self._background:
-            sizes = np.linalg.norm(coordinates, axis=1)
             warnings += advice.about_decay(inversion, sizes, terms, lifts.coefficients, accuracy)
         return Result(
             Fields(system.space, (*system.layers(x.basis, coordinates), lifts)),

@@ -73,6 +73,12 @@ class Factors:
         growth = system.flow.growth * max(scale, v[0] / min(C))
         return Transport(scale * system.flow.rate, growth, list(self.memories.values()))
 
+    def may_grow(self, system: System, last: float) -> bool:
+        """Whether an open inlet could make the solution grow by much, up to that time."""
+        with together(system.space.comm):
+            growth = self.transport(system).growth if system.flow else 0
+            return any(m(np.array([1 / last + 0j])).real < growth for m in self.memories.values())
+
     def shift(self, system: System, t: float) -> float:
         """The largest C m(1/t), in the units of the assembled matrices."""
         theta = np.abs(self.theta(system, np.array([1 / t + 0j]))[0])

@@ -10,6 +10,7 @@ solutions at the nodes are known, two things are tested:
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -40,6 +41,10 @@ _POWER, _SCALE_RATIO, _TOP_SCALE, _FILTER_REACH = 10, 4, 3, 8
 _FARTHEST_POLE = 1e12  # times 1 / (first time); only a tiny alpha lets the bound go further
 _RESIDUE, _NOISE_MARGIN = 1e-6, 100  # of the terms, and times the accuracy: more is a residue
 _MOST_GROWTH, _MOST_MOVES = 200, 8  # the exponent of the growth that is followed, and the tries
+
+
+def _top_scale(transport: Transport, first: float) -> float:
+    return _TOP_SCALE * transport.fastest_growth(1 / first, _FARTHEST_POLE / first)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class _Window:
         abscissa: float = 0.0,
     ) -> "_Window":
         first, last = times[0], times[-1]
-        top = _TOP_SCALE * transport.fastest_growth(1 / first, _FARTHEST_POLE / first)
+        top = _top_scale(transport, first)
         count = 1 + math.ceil(math.log(top * last / APEX) / math.log(_SCALE_RATIO))
         reach, youngest = 0.0, first
         if sampled := [q for q in histories if isinstance(q, Piecewise)]:
@@ -118,8 +123,9 @@ class _Window:
 
     @cached_property
     def zeros(self) -> Array:
-        """[scale, node, load]."""
-        return self._filters_of(_POWER)[:, :, None] * np.ones(self.sums.shape[2])
+        """[load and scale, node, load]. Each load is tested alone, as a weak one may grow most."""
+        loads, filters = np.eye(self.sums.shape[2]), self._filters_of(_POWER)
+        return np.concatenate([filters[:, :, None] * load for load in loads])
 
     @cached_property
     def importance(self) -> Array:
@@ -146,18 +152,26 @@ class _Window:
             parts[failing] = np.where(rough, 3, 2)[failing]
         if parts.sum() * panels.order > _MOST_NODES:
             parts[:] = 1
-        allowed = max(_RESIDUE, _NOISE_MARGIN * max(accuracy, error)) * terms[-len(self.scales) :]
+        allowed = max(_RESIDUE, _NOISE_MARGIN * max(accuracy, error)) * terms[len(self.sums) :]
         return Review(error, parts, None if parts.max() > 1 else self._pole(x, allowed))
 
     def _pole(self, x: Array, allowed: Array) -> float | None:
         """A pole at p adds its residue times f(p), so the ratio for two powers tells p."""
-        flat = x.reshape(len(x), -1)
-        first = np.linalg.norm((self.zeros[:, :, 0] @ flat).real, axis=1)
-        if np.all(first <= allowed):
+
+        def integrals(power: int) -> Array:
+            return np.linalg.norm((self._filters_of(power) @ x.swapaxes(0, 1)).real, axis=2).ravel()
+
+        if np.all((first := integrals(_POWER)) <= allowed):
             return None
-        second = np.linalg.norm((self._filters_of(_POWER + 1) @ flat).real, axis=1)
         clearest = np.argmax(first / allowed)
-        return self.abscissa + self.scales[clearest] * (first[clearest] / second[clearest] - 1)
+        ratio = first[clearest] / integrals(_POWER + 1)[clearest]
+        return self.abscissa + self.scales[clearest % len(self.scales)] * (ratio - 1)
+
+    def suits(self, transport: Transport) -> bool:
+        """Whether the path is safe for it, and the filters reach its fastest growth."""
+        corners = self.panels.corners
+        safe = not self.abscissa and transport.clear(corners[1:] - corners[0], 0).all()
+        return bool(safe and self.scales[-1] >= _top_scale(transport, self.times[0]) / _TOP_SCALE)
 
     def improved(self, review: Review, transport: Transport, may_move: bool) -> "_Window":
         """The same window if nothing more can or need be done."""
@@ -223,21 +237,22 @@ class AdaptiveInversion(Quadrature):
         """Whether the paths will do for other coefficients, as in a fit, without much waste."""
         if transport.rate < self.transport.rate / 2 or transport.growth > 2 * self.transport.growth:
             return False
-        return all(
-            not w.abscissa and transport.clear(w.panels.corners[1:] - w.panels.corners[0], 0).all()
-            for w in self._windows
-        )
+        return all(window.suits(transport) for window in self._windows)
+
+    @property
+    def follows_growth(self) -> bool:
+        return any(window.abscissa for window in self._windows)
 
     def review(self, x: Array, accuracy: float) -> list[Review]:
         return [w.review(x[place], accuracy) for w, place in zip(self._windows, self._places)]
 
     def improved(self, reviews: list[Review], may_move: bool) -> "AdaptiveInversion | None":
-        """With better nodes, or None if these are final."""
+        """With better nodes, or None if these are final. It notes the verdict on these."""
         self.reviewed = True
         self.error = max(review.error for review in reviews)
         self.singular = any(review.pole is not None for review in reviews)
         windows = [w.improved(r, self.transport, may_move) for w, r in zip(self._windows, reviews)]
-        if windows == self._windows:
+        if all(map(operator.is_, windows, self._windows)):
             return None
         better = copy(self)
         better._take(windows)
