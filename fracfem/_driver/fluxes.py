@@ -78,7 +78,7 @@ class Fluxes:
         """[vector, side]."""
         if load.kind in (Kind.DIRICHLET, Kind.RESERVOIR, Kind.INITIAL):
             return np.zeros((len(load.vectors), len(self._tests)))
-        if load.kind is Kind.ADVECTION:  # what the background itself carries
+        if load.kind is Kind.ADVECTION:  # its vector is -level A 1, and its flux that of u = level
             system = self._system
             of_one = self.of_solution(np.ones((1, system.space.size))).reshape(
                 len(system.parts), -1

@@ -117,7 +117,8 @@ class Plan:
                 return plan, replace(x, tested=tested, warnings=x.warnings or warnings), flux
             plan = replace(plan, inversion=better)
             x, flux = plan._at_nodes(given, accuracy, Reuse.ONLY)
-            tested = x.tested or (tested and not inversion.singular)  # or else the path has moved
+            # A test holds for split panels too, but not for a path that has moved past a pole.
+            tested = x.tested or (tested and not inversion.singular)
 
     def _at_nodes(self, given: Factors, accuracy: float, reuse: Reuse) -> tuple[Expansion, Array]:
         ask = partial(self._request, accuracy=accuracy, reuse=reuse)

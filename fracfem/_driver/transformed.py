@@ -2,8 +2,8 @@
 
     (m M + S) u^ = (m / z) M u0 + kappa f^ + (Neumann and Robin data)^,
 
-where m = z^alpha or another memory, M includes the capacity, and S the reaction and Robin
-matrices. With several memories or reservoirs, m M is a sum. kappa is m / z in the paper's
+where m = z^alpha or another memory, M includes the capacity, and S the reaction, Robin and
+advection matrices. With several memories or reservoirs, m M is a sum. kappa is m / z in the paper's
 Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted: with u^ = g^ + x,
 the free unknowns x get the load -(m M + S) g^. See `lifting` for the choice of g.
 """

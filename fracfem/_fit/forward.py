@@ -34,7 +34,7 @@ class Forward:
 
     Other changes in the data make new loads, and other changes in the coefficients new matrices.
 
-    A solve is `frozen` if it uses the reduced space as it stands, and `rough` if it grows the space
+    A solve is `frozen` if it does not enlarge the reduced space, and `rough` if it grows the space
     only far enough to steer by. The space itself is `reusable` if no unknown needs new loads or
     matrices, `grows` unless it already spans all unknowns, and `is_local` if it is good only near
     the values that it was grown for.

@@ -14,7 +14,7 @@ class Reuse(Enum):
     IF_CHEAPER = auto()
     PREFER = auto()  # many similar requests follow, so a factorisation is worth keeping
     SKETCH = auto()  # the nodes may still change, so a reduced space need only be rough
-    ONLY = auto()  # answer from the reduced space as it stands, without a test of accuracy
+    ONLY = auto()  # answer without a test of accuracy, from a space no larger than the last
 
 
 @dataclass(frozen=True, eq=False)
