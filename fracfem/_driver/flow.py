@@ -88,7 +88,7 @@ class Flow:
 
     def _crosses(self, side: int) -> bool:
         found = False
-        with together(self._space.comm):
+        with together(self._space.comm), np.errstate(over="ignore"):
             for p in self._sides[side][0].facets.blocks(self.velocity.degree):
                 normal = np.abs(self.velocity.outflow(p))
                 found |= bool(np.any(normal > _CROSSING * self.velocity.speed(p)))

@@ -124,8 +124,8 @@ def of_background(system: System, equation: Equation, level: float) -> dict[Part
 def seed_of_growth(system: System) -> Load:
     """A load that adds nothing to the solution, and is there for Cauchy's test.
 
-    The data may excite a growing mode too little for the test to see, and yet be swamped by it. That
-    mode is positive, so a uniform source excites it well.
+    The data may excite a growing mode too little for the test to see, and yet be swamped by it.
+    That mode is positive, so a uniform source excites it well.
     """
     term, silent = Term(Datum("velocity", constant(1))), Transform(np.zeros_like)
     return Load(Kind.SOURCE, None, term, system.volumes[None], history=silent)

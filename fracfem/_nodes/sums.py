@@ -30,8 +30,9 @@ class Sums:
     def __init__(self, task: Task, accuracy: float) -> None:
         request, form = task.request, task.form
         self.task, self.accuracy = task, accuracy
-        assert request.sums is not None and request.zeros is not None
-        sums, self._weights = request.sums, np.r_[request.sums, request.zeros]
+        # Without the weights' phases, nothing can be assumed to cancel.
+        sums = request.importance if request.sums is None else request.sums
+        self._weights = sums if request.zeros is None else np.r_[sums, request.zeros]
         self._sizes = np.abs(self._weights)
         self._guesses = task.guesses(form.lowest)
         terms = np.einsum("rnk,nk->rn", self._sizes, self._guesses)
@@ -52,6 +53,8 @@ class Sums:
         return np.einsum("rnk,nk->r", self._sizes, norms) + _TINY
 
     def _summed(self, y: Array) -> Array:
+        if self.task.request.sums is None:
+            return np.einsum("rnk,nkv->rv", self._weights, np.abs(y))
         return (self._weights.reshape(len(self._weights), -1) @ y.reshape(-1, y.shape[2])).real
 
     def shares(self, basis: Basis, rows: Array, y: Array) -> Array:
