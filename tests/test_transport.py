@@ -15,6 +15,7 @@ from scipy.special import erfc, erfcx, gamma, jn_zeros, jv
 from support import SEALED, SOLVERS, ZERO, inverse, slope, slow
 
 import fracfem as ff
+from fracfem._linear.elimination import Elimination
 
 pytestmark = pytest.mark.parallel
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=["krylov", "each-node"])
@@ -57,11 +58,11 @@ def test_a_front_at_peclet_2000_at_any_scale(length, speed):
 
 
 @pytest.mark.slow
-def test_far_beyond_peclet_2000_the_answer_is_right_or_has_a_warning(recwarn):
+def test_far_beyond_peclet_2000_the_answer_is_right_or_has_a_warning():
     problem = ff.Problem(ff.interval(0, 2), alpha=1, velocity=[1], diffusivity=1e-7, boundary=HELD)
     solution = ff.solve(problem, [0.999, 1.001], probes=[[1]], h=0.01, degree=3)
     error = np.abs(solution.probes[:, 0] - front(1, solution.times, 1e7)).max()
-    assert error < 0.01 or (solution.warnings and len(recwarn))
+    assert error < 0.01 or any("too coarse" in text for text in solution.warnings)
 
 
 @pytest.mark.parametrize(
@@ -194,6 +195,68 @@ def test_a_solution_that_grows_through_an_open_inlet_is_followed():
     assert solution.probes[:, 0] == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:velocity. flows in through an open side")
+def test_a_growing_mode_that_the_data_hardly_excite_is_found():
+    """The values are mpmath's, from the transform of the three layers."""
+    domain = ff.interval(0, 4, regions={"inlet": [0, 0.1], "far": [2, 4]})
+    problem = ff.Problem(
+        domain,
+        alpha=1,
+        velocity={"inlet": [10], "default": [0]},
+        initial={"far": 1, "default": 0},
+        boundary=SEALED,
+    )
+    solution = ff.solve(problem, [1], probes=[[0.05]], h=0.05, degree=5)
+    assert solution.probes[0, 0] == pytest.approx(3.2474e8, rel=1e-3)
+
+
+def test_a_model_finds_the_growth_that_a_new_order_brings():
+    """The value is mpmath's."""
+    ends = {"left": ff.Neumann(0), "right": ff.TotalFlux(0)}
+    problem = ff.Problem(ff.interval(0, 0.1), alpha=1, velocity=[20], initial=1, boundary=ends)
+    model = ff.Model(problem, h=0.01, degree=4)
+    model.solve([1e-3])
+    assert model.solve([1e-3], alpha=0.5, probes=[[0]]).probes == pytest.approx(2.9641463e8)
+
+
+def test_a_late_pulse_at_a_loose_accuracy_is_right_and_keeps_its_mass():
+    inlet = {"left": ff.TotalFlux("step(t - 1000) * step(1000.2 - t)"), **SEALED}
+    strip = ff.rectangle([0, 0], [2, 0.05])
+    problem = ff.Problem(strip, alpha=1, velocity=[1, 0], diffusivity=0.02, boundary=inlet)
+    solution = ff.solve(problem, [1000.1, 1000.5], h=0.05, degree=4, accuracy=1e-4)
+    assert solution.total == pytest.approx([0.005, 0.01], rel=1e-4)
+
+
+def test_escape_over_a_barrier_ends_at_rounding():
+    """Both wells end up alike, and a Krylov space that went on growing would warn."""
+    problem = ff.Problem(
+        ff.rectangle([-1.6, 0], [1.6, 0.1]),
+        alpha=1,
+        velocity=["-72 * x * (x^2 - 1)", 0],
+        initial="exp(-(x + 1)^2 / 0.005)",
+        boundary=WALLS,
+    )
+    options = {"h": 0.05, "degree": 4, "solver": ff.Krylov(max_vectors=300)}
+    left, right = ff.solve(problem, [2e6], probes=[[-1, 0], [1, 0]], **options).probes[0]
+    kramers = np.sqrt(144 * 72) / (2 * np.pi) * np.exp(-18)
+    assert right / (left + right) == pytest.approx((1 - np.exp(-4e6 * kramers)) / 2, rel=0.03)
+
+
+@pytest.mark.one_rank
+def test_a_model_solves_again_after_an_interrupt(monkeypatch):
+    exact = column(20)
+    model = ff.Model(exact.problem(), h=0.05, degree=4)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Elimination, "solve", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            model.solve(exact.times)
+    assert max(exact.errors(model.solve(exact.times, probes=exact.points)).values()) < 1e-5
+
+
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_two_memories_and_a_reservoir(dimension):
     """A bath feeds a layer of order 0.6, before a long one of order 0.9."""
@@ -221,7 +284,7 @@ def test_two_memories_and_a_reservoir(dimension):
     assert solution.probes[:, 0] == pytest.approx(inverse(transform, [0.5, 2]), abs=2e-5)
 
 
-def test_a_velocity_from_a_dolfinx_function():
+def test_a_velocity_from_the_gradient_of_a_dolfinx_function():
     square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 2)
     head = dolfinx.fem.Function(dolfinx.fem.functionspace(square, ("Lagrange", 1)))
     head.interpolate(lambda x: -x[0])
@@ -274,6 +337,9 @@ def test_a_problem_with_a_velocity_pickles_and_its_results_are_saved(folder):
         (["t", 0], {}, "velocity"),
         ([np.nan, 0], {}, "velocity"),
         ({"sand": [1, 0]}, {}, "sand"),
+        ([1e200, 0], {}, "velocity: is too large"),
+        (lambda x: [1, 0, 5], {}, "velocity: the callable must return 2"),
+        ("[1, 0]", {}, "velocity: write a list"),
         ([1, 0], {"nodes": 12}, "nodes"),
     ],
 )
