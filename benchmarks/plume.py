@@ -22,6 +22,7 @@ HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 CONTENDERS = ("fracfem", "each-node", "stepping")
 TARGETS = {"each-node": 5, "stepping": 10}  # their time over fracfem's
 TIGHT = 1e-9  # the accuracy of the run that errors are measured against
+ACCURACIES = (1e-3, 1e-4, 1e-5, job.ERROR)  # of the whole field, which is more than is compared
 TRIAL_NODES = 3  # on each rank; the first pays for the analysis, and the others give the pace
 TRIAL_STEPS = 33  # two blocks of the history, after the first step
 LONGEST = 240  # seconds of time stepping; a longer run is extrapolated
@@ -77,14 +78,20 @@ class Bench:
         asked = self.request("fracfem", alpha, accuracy=TIGHT, **more) | self.chosen["fracfem"]
         return measured(asked)[0]
 
-    def fracfem(self, alpha: float) -> Run:
+    def choose_ranks(self, alpha: float) -> None:
         asked = self.request("fracfem", alpha, accuracy=job.ERROR)
-        choices = [self.chosen["fracfem"]] if self.chosen else [{"ranks": n} for n in self.ranks]
-        run = fastest(asked, *choices)
-        self.chosen["fracfem"] = run["choice"]
+        self.chosen["fracfem"] = fastest(asked, *({"ranks": n} for n in self.ranks))["choice"]
+
+    def fracfem(self, alpha: float, truth: Run) -> Run:
+        """Like the baselines, it gets the loosest setting that reaches the error."""
+        for accuracy in ACCURACIES:
+            asked = self.request("fracfem", alpha, accuracy=accuracy) | self.chosen["fracfem"]
+            (run,) = measured(asked)
+            if job.error(run["values"], truth["values"]) <= job.ERROR:
+                break
         if run["seconds"] < REPEATED_BELOW:
-            (run,) = measured(asked | run["choice"] | {"repeats": 3})
-        return run | {"name": "fracfem", "work": ""}
+            (run,) = measured(asked | {"repeats": 3})
+        return run | {"name": "fracfem", "work": f"accuracy {accuracy:g}"}
 
     def each_node(self, alpha: float) -> Run:
         windows, most = tuning.windows(alpha), max(self.ranks)
@@ -134,8 +141,10 @@ def row(run: Run, truth: Run, own: Run, target: int | None = None) -> str:
 
 def table(bench: Bench, alphas: list[float], only: list[str]) -> Iterator[str]:
     notes = []
+    bench.choose_ranks(alphas[0])
     for alpha in alphas:
-        own, truth = bench.fracfem(alpha), bench.truth(alpha)
+        truth = bench.truth(alpha)
+        own = bench.fracfem(alpha, truth)
         if not notes:
             yield f"{own['dofs']:,} unknowns, {len(job.TIMES)} times\n\n{HEAD}"
         yield row(own, truth, own)
