@@ -77,6 +77,7 @@ def test_threads_get_their_own_answers():
         assert max(pool.map(decay, np.linspace(0.3, 0.9, 6))) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_real_kernel_shows_summaries_and_pictures(folder):
     sources = [
         "import fracfem as ff\n"

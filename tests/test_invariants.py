@@ -58,6 +58,7 @@ def test_the_diffusivity_scales_against_t_to_the_alpha(alpha, initial, power):
 
 @quick
 @given(shapes, st.floats(-7, -2))
+@pytest.mark.slow
 def test_solutions_are_continuous_as_alpha_tends_to_one(initial, power):
     near, classical = (solve(alpha=alpha, initial=initial).probes for alpha in (1 - 10**power, 1))
     assert 0.01 < np.abs(near - classical).max() / 10**power < 20
