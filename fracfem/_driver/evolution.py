@@ -86,6 +86,13 @@ class Evolution:
     def solver(self) -> NodeSolver:
         return self._solver or make_node_solver(self.system.family, self.settings.solver)
 
+    def release(self) -> None:
+        """Free the factorisations. It can still solve."""
+        self.solver.release()
+
+    def _is_driven(self) -> bool:
+        return bool(self._loads)
+
     def factors_for(
         self, equation: Equation, change: Change, scales: Mapping[Part, float], times: Array
     ) -> Factors | None:
@@ -158,7 +165,7 @@ class Evolution:
         later, system = distinct[distinct > 0], self.system
         self._take_out(self._background_for(later, given))
         result = self._zero(len(later), observe, given)
-        if len(later) and self._loads:
+        if len(later) and self._is_driven():
             result = self._at_positive_times(later, observe, given, reuse, rough)
         if len(later) < len(distinct):
             result = self._with_start(result, observe, given)
@@ -184,9 +191,7 @@ class Evolution:
             for layer in result.fields.layers
         ]
         layers.append(Layer(slice(None), start[None], np.eye(len(result.changes) + 1, 1)))
-        loads = [_amplified(load, given.amplitude(load)) for load in self._loads]
-        flux = fluxes.at_start(system, start, given.constants(system), loads)
-        flux *= given.transfers(system)
+        flux = self._flux_at_start(start, given)
         flux += fluxes.carried(
             system, start + given.initial * self._background, given.constants(system)
         )
@@ -196,6 +201,13 @@ class Evolution:
             changes=np.r_[given.initial * self._observed_at_start(observe), result.changes],
             flux=np.r_[flux[None], result.flux],
         )
+
+    def _flux_at_start(self, start: Array, given: Factors) -> Array:
+        """But for what the flow carries."""
+        system = self.system
+        loads = [_amplified(load, given.amplitude(load)) for load in self._loads]
+        flux = fluxes.at_start(system, start, given.constants(system), loads)
+        return flux * given.transfers(system)
 
     def _observed_at_start(self, observe: TotalsAndProbes) -> Array:
         """The regions' totals are those of the data, and a probe on a reservoir has its level.

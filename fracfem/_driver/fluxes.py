@@ -19,7 +19,13 @@ from fracfem._driver.outputs import Functionals, sparse_row
 from fracfem._driver.system import System
 from fracfem._errors import InputError
 from fracfem._parallel import summed, together
-from fracfem._space.flux import WeightedFacets, advective_flux, normal_flux, residual_shares
+from fracfem._space.flux import (
+    Diffusivity,
+    WeightedFacets,
+    advective_flux,
+    normal_flux,
+    residual_shares,
+)
 from fracfem._types import Array
 
 
@@ -33,13 +39,14 @@ class Fluxes:
     `of_solution` has the functional of u for each operator and side, in that order.
     """
 
-    def __init__(self, system: System, corrector: Corrector) -> None:
+    def __init__(self, system: System, corrector: Corrector, K: Diffusivity | None = None) -> None:
+        """`K` takes the place of the system's diffusivity, where that is only a typical one."""
         self._system = system
         space, count = system.space, len(system.sides)
         self._tests = np.zeros((count, space.size))
         self._additions = np.zeros((len(system.parts), count, space.size))
         sides = system.held_sides()
-        for i, inflow in _inflows(system).items():
+        for i, inflow in _inflows(system, K).items():
             shares = residual_shares(space, list(sides.values()), inflow)
             for side, (test, addition) in zip(sides, shares):
                 self._tests[side], self._additions[i, side] = test, addition
@@ -84,7 +91,11 @@ class Fluxes:
                 len(system.parts), -1
             )
             return -(load.term.space.constant or 0) * of_one[system.places(ADVECTION)]
-        return self._system.whole.layout.dot(load.vectors, self._weights(load.side))
+        return self.of_vectors(load.vectors, load.side)
+
+    def of_vectors(self, vectors: Array, side: int | None) -> Array:
+        """The same for loads on that side, or in the cells."""
+        return self._system.whole.layout.dot(vectors, self._weights(side))
 
     def of_contents(self, operators: Sequence[int], contents: Array) -> Array:
         """[operator, side], for the loads M_i u0 of those operators."""
@@ -92,9 +103,11 @@ class Fluxes:
         return inside * self._system.whole.layout.dot(contents, self._weights(None))
 
 
-def _inflows(system: System) -> dict[int, Callable[[WeightedFacets], Array]]:
+def _inflows(
+    system: System, K: Diffusivity | None = None
+) -> dict[int, Callable[[WeightedFacets], Array]]:
     """By operator: its part of the flux through facets, from the values and gradients there."""
-    space, K = system.space, system.diffusivity
+    space, K = system.space, K or system.diffusivity
     found: dict[int, Callable[[WeightedFacets], Array]] = {
         i: partial(normal_flux, space, K, system.parts[i].zones) for i in system.places(STIFFNESS)
     }
@@ -114,14 +127,16 @@ def carried(system: System, u: Array, constants: Array) -> Array:
     return summed(space.comm, fluxes)
 
 
-def at_start(system: System, u: Array, constants: Array, loads: Sequence[Load]) -> Array:
+def at_start(
+    system: System, u: Array, constants: Array, loads: Sequence[Load], K: Diffusivity | None = None
+) -> Array:
     """The fluxes at t = 0 but for what is `carried`. With no residual yet, gradients serve."""
     space, fluxes = system.space, np.zeros(len(system.sides))
     ones = space.extended(np.ones(space.size))
     for index, (side, condition) in enumerate(zip(system.sides, system.conditions)):
         if condition.essential:
             for i in system.places(STIFFNESS):
-                fluxes[index] += constants[i] * _inflows(system)[i]([(side.facets, ones)]) @ u
+                fluxes[index] += constants[i] * _inflows(system, K)[i]([(side.facets, ones)]) @ u
         elif index in system.robin:
             fluxes[index] = -system.robin[index].sum(axis=1) @ u
     fluxes = summed(space.comm, fluxes)

@@ -1,6 +1,7 @@
 """Assembles the weak forms into real matrices."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from fracfem._equation import check_coefficient
 from fracfem._parallel import together
 from fracfem._space import cell_matrices, forms
 from fracfem._space.boundary import RobinSide, Side
-from fracfem._space.coefficients import Coefficient
+from fracfem._space.coefficients import Coefficient, fill, quadrature_function
 from fracfem._space.jit import compiled
 from fracfem._space.patches import Integrand
 from fracfem._space.points import Points
@@ -79,6 +80,27 @@ class Assembler:
         _add_on_facets(self._space, self._A, side.facets.blocks(velocity.degree), velocity.outflow)
         return self._finished()
 
+    def on_facets(self, parts: Iterable[tuple[Points, Array]]) -> csr_array:
+        """`forms.robin` with those values of k. It keeps the whole pattern, zeros too."""
+        self._A.set_value(0)
+        for points, k in parts:
+            _add_block(self._space, self._A, points, k)
+        self._A.scatter_reverse()
+        return self._rows(self._A.data.real)
+
+    def refillable(
+        self, form: Callable[..., ufl.Form], degree: int, shape: tuple[int, ...]
+    ) -> "Refillable":
+        """One of `forms`, for a coefficient of that shape which changes often."""
+        coefficient = quadrature_function(self._space.grid, degree, shape)
+        kernel = _compile(self._space, form(self._u, self._v, coefficient, self._space.dx(degree)))
+        return Refillable(coefficient, partial(self._assembled, kernel))
+
+    def _assembled(self, kernel: Any) -> csr_array:
+        self._A.set_value(0)
+        dolfinx.fem.assemble_matrix(self._A, kernel).scatter_reverse()
+        return self._rows(self._A.data.real)
+
     def _in_cells(
         self, A: Any, form: Callable[..., ufl.Form], coefficient: Coefficient, zones: Array
     ) -> Any:
@@ -110,6 +132,18 @@ class Assembler:
         return matrix
 
 
+@dataclass(frozen=True)
+class Refillable:
+    coefficient: Any
+    assemble: Callable[[], csr_array]
+
+    def matrix(self, parts: Iterable[tuple[Points, Array]]) -> csr_array:
+        """With these values of the coefficient, on the whole pattern."""
+        for points, values in parts:
+            fill(self.coefficient, points, values)
+        return self.assemble()
+
+
 def _shifted(u: ufl.Argument, v: ufl.Argument, K: Any, dx: Any) -> ufl.Form:
     return forms.shifted(u, v, 1j, K, dx)
 
@@ -128,7 +162,11 @@ def _add_on_facets(space: Space, A: Any, blocks: Iterable[Points], k: Integrand)
     """`forms.robin` on given points, which may be adapted to the jumps of k as UFL's cannot be."""
     with together(space.comm):
         for points in blocks:
-            table = points.table(space.element)[0]
-            matrices = (table.swapaxes(1, 2) * (k(points) * points.weights)[:, None]) @ table
-            for matrix, dofs in zip(matrices, space.dofs[points.cells]):
-                A.add(matrix.ravel().astype(complex), dofs, dofs)
+            _add_block(space, A, points, k(points))
+
+
+def _add_block(space: Space, A: Any, points: Points, k: Array) -> None:
+    table = points.table(space.element)[0]
+    matrices = (table.swapaxes(1, 2) * (k * points.weights)[:, None]) @ table
+    for matrix, dofs in zip(matrices, space.dofs[points.cells]):
+        A.add(matrix.ravel().astype(complex), dofs, dofs)

@@ -110,15 +110,24 @@ def at_quadrature_points(
     grid: Grid, degree: int, shape: tuple[int, ...], cells: Array, values: Integrand
 ) -> Any:
     """A Function with the `values` [cell, point, ...] in those cells, and 0 in the others."""
-    points, weights = rule(grid.kind, degree)
-    element = basix.ufl.quadrature_element(grid.kind, shape, points=points, weights=weights)
-    Q = dolfinx.fem.functionspace(grid.mesh, element)
-    function = dolfinx.fem.Function(Q, dtype=np.complex128)
-    entries = function.x.array.reshape(-1, math.prod(shape))
+    function = quadrature_function(grid, degree, shape)
     with together(grid.comm):
         for block in in_cells(grid, cells, degree):
-            entries[Q.dofmap.list[block.cells]] = values(block).reshape(*block.shape, -1)
+            fill(function, block, values(block))
     return function
+
+
+def quadrature_function(grid: Grid, degree: int, shape: tuple[int, ...]) -> Any:
+    points, weights = rule(grid.kind, degree)
+    element = basix.ufl.quadrature_element(grid.kind, shape, points=points, weights=weights)
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(grid.mesh, element), dtype=np.complex128)
+
+
+def fill(function: Any, points: Points, values: Array) -> None:
+    """Set its values [cell, point, ...]. A flat mesh's vectors may lack their third entry."""
+    entries = function.x.array.reshape(-1, math.prod(function.ufl_shape))
+    values = values.reshape(*points.shape, -1)
+    entries[function.function_space.dofmap.list[points.cells], : values.shape[2]] = values
 
 
 def unresolved_share(

@@ -1,13 +1,14 @@
 """Boundary fluxes as linear functionals of the solution."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from fracfem._parallel import together
 from fracfem._space.boundary import Side
-from fracfem._space.coefficients import Coefficient
 from fracfem._space.patches import Patches
+from fracfem._space.points import Points
 from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._space.velocity import Velocity
 from fracfem._types import Array
@@ -15,8 +16,12 @@ from fracfem._types import Array
 type WeightedFacets = Iterable[tuple[Patches, Array]]  # each set with an extended vector
 
 
+class Diffusivity(Protocol):
+    def apply(self, points: Points, vectors: Array) -> Array: ...
+
+
 def normal_flux(
-    space: Space, diffusivity: Coefficient, zones: Array, parts: WeightedFacets
+    space: Space, diffusivity: Diffusivity, zones: Array, parts: WeightedFacets
 ) -> Array:
     """The functional that integrates K du/dn times an extended vector, over each set of facets.
 
