@@ -16,6 +16,7 @@ from fracfem._data.datum import (
     make_number,
     make_terms,
 )
+from fracfem._data.laws import Law, NonlinearFunction, split_law
 from fracfem._data.parse import Scope
 from fracfem._data.rates import make_rate
 from fracfem._errors import InputError
@@ -43,8 +44,8 @@ class Neumann:
     """The boundary condition K du/dn = flux, with n pointing outward.
 
     Args:
-        flux: The inflow for each unit of boundary, a function of space and time. 0 seals the side,
-            or with a velocity makes it a free outlet.
+        flux: The inflow for each unit of boundary, a function of space, time and u. 0 seals the
+            side, or with a velocity makes it a free outlet.
 
     Example:
         With alpha = 1, an inflow of 1 along a perimeter of 8 adds 8 in each unit of time.
@@ -54,7 +55,7 @@ class Neumann:
         array([ 8., 16.])
     """
 
-    flux: SpaceTimeData = 0
+    flux: SpaceTimeData | NonlinearFunction = 0
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class TotalFlux:
         array([2., 4.])
     """
 
-    total_flux: SpaceTimeData = 0
+    total_flux: SpaceTimeData | NonlinearFunction = 0
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ class Condition:
     data: tuple[Term, ...]
     transfer: Datum | None = None
     storage: Storage | None = None
+    law: Law | None = None  # the part of a flux that depends on u
 
     @property
     def dirichlet(self) -> bool:
@@ -171,7 +173,7 @@ class Condition:
     @property
     def sealed(self) -> bool:
         """Whether nothing passes, unless a velocity carries it."""
-        return self.gives_flux and not self.data
+        return self.gives_flux and not (self.data or self.law)
 
 
 def make_conditions(boundary: object, scope: Scope) -> tuple[Condition, ...]:
@@ -190,9 +192,12 @@ def _condition(name: str, entry: object, scope: Scope) -> Condition:
         if "reservoir" in entry and set(entry) <= set(_RESERVOIR_KEYS):
             rate = make_rate(f"{key}.rate", entry.get("rate", 0), scope)
             return Condition(name, "reservoir", rate, storage=_storage(key, entry, scope))
-        for kind in ("value", "flux", "total_flux"):
+        if set(entry) == {"value"}:
+            return Condition(name, "value", make_terms(f"{key}.value", entry["value"], scope))
+        for kind in ("flux", "total_flux"):
             if set(entry) == {kind}:
-                return Condition(name, kind, make_terms(f"{key}.{kind}", entry[kind], scope))
+                given, law = split_law(f"{key}.{kind}", entry[kind], scope)
+                return Condition(name, kind, make_terms(f"{key}.{kind}", given, scope), law=law)
         if set(entry) == {"transfer", "ambient"}:
             ambient = make_terms(f"{key}.ambient", entry["ambient"], scope)
             transfer = make_datum(f"{key}.transfer", entry["transfer"], scope)

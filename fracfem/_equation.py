@@ -9,11 +9,13 @@ import numpy as np
 from fracfem import _checks
 from fracfem._conditions import Condition
 from fracfem._data.datum import Datum, Term, make_datum
+from fracfem._data.laws import Law
 from fracfem._data.parse import Scope
 from fracfem._data.rates import PointSource
 from fracfem._data.regional import by_region
 from fracfem._data.vectors import make_vector
 from fracfem._errors import InputError
+from fracfem._nonlinear import Laws
 from fracfem._time.memory import Memory
 from fracfem._types import Array
 
@@ -39,6 +41,18 @@ class Equation:
     point_sources: tuple[PointSource, ...]
     conditions: tuple[Condition, ...]
     uses: frozenset[tuple[str, str]]  # (key, parameter) for each parameter in an expression
+    # What depends on u. It adds to `source`, and replaces `diffusivity`, its typical value.
+    source_laws: Laws
+    diffusivity_laws: Laws
+
+    @property
+    def laws(self) -> list[Law]:
+        in_cells = *self.source_laws.values(), *self.diffusivity_laws.values()
+        return [law for law in (*in_cells, *(c.law for c in self.conditions)) if law]
+
+    @property
+    def nonlinear(self) -> bool:
+        return bool(self.laws)
 
     @property
     def memories(self) -> dict[str, Memory]:

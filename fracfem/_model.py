@@ -1,8 +1,10 @@
 """The entry points: `solve`, and `Model` for solving again on the same mesh."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 from fracfem import _checks
@@ -11,11 +13,11 @@ from fracfem._accuracy.tolerance import adapt, settings_for
 from fracfem._data.datum import FieldData, make_datum
 from fracfem._data.quantities import Quantity
 from fracfem._driver import meshing, request, stretched
-from fracfem._driver.evolution import Evolution
+from fracfem._driver.marching import evolution_for
 from fracfem._driver.request import Options
 from fracfem._driver.run import Run, run_with, solution_of
 from fracfem._driver.system import System
-from fracfem._errors import AccuracyWarning, InputError
+from fracfem._errors import AccuracyWarning, InputError, Stopped
 from fracfem._geometry.domains import Shape
 from fracfem._guard import solving
 from fracfem._methods import EachNode, Krylov
@@ -72,7 +74,8 @@ class Model:
             space = Space(meshing.make_grid(problem, comm, h, degree, grading), degree)
             settings = stretched.suited(settings, problem.domain, space.grid)
             system = System(space, problem._equation, settings.effort)
-            self._problem, self._evolution = problem, Evolution(system, problem._equation, settings)
+            self._problem = problem
+            self._evolution = evolution_for(system, problem._equation, settings)
 
     def solve(
         self,
@@ -110,7 +113,9 @@ class Model:
             _checked(problem, times, exact),
             request.checked_quantities(problem, quantities, probes),
         )
-        with solving(self._evolution.system.space.comm):
+        asked = {"probes": probes, "exact": exact, "check": check, "quantities": quantities}
+        again = partial(self.solve, alpha=alpha, **asked)  # type: ignore[arg-type]
+        with _keeping_results(again, times), solving(self._evolution.system.space.comm):
             run = run_with(self._evolution, problem, times, probes)
             verdict = self._reviewer.full(problem, run) if check else self._review(problem, run)
             solution = report.with_verdict(solution_of(problem, run, exact, derived), verdict)
@@ -161,7 +166,9 @@ def solve(
     comm = meshing.communicator(problem, options.get("comm"))
     times = _checked(problem, times, exact)
     derived = request.checked_quantities(problem, quantities, probes)
-    with solving(comm):
+    asked = {"probes": probes, "exact": exact, "check": check, "quantities": quantities}
+    again = partial(solve, problem, tolerance=tolerance, **asked, **options)  # type: ignore[arg-type]
+    with _keeping_results(again, times), solving(comm):
         if tolerance is None:
             solution = _solve_and_review(problem, times, probes, exact, derived, check, options)
         else:
@@ -170,6 +177,17 @@ def solve(
             solution = solution_of(problem, adapted.run, exact, derived)
             solution = report.with_tolerance(solution, adapted, tolerance)
     return _announced(solution)
+
+
+@contextmanager
+def _keeping_results(solve_again: Callable[[Array], Solution], times: Array) -> Iterator[None]:
+    """If a march stops, its error gets the solution at the earlier times, checked as usual."""
+    try:
+        yield
+    except Stopped as stop:
+        if len(earlier := times[times < stop.time]):
+            stop.solution = report.warned(solve_again(earlier), [str(stop)])
+        raise
 
 
 def _solve_and_review(
@@ -182,10 +200,16 @@ def _solve_and_review(
     options: Options,
 ) -> Solution:
     model = Model(problem, **options)
-    run, ours = run_with(model._evolution, problem, times, probes), may_refine(model, options)
-    verdict = model._review(problem, run) if ours or not check else review.Verdict()
+    evolution, ours = model._evolution, may_refine(model, options)
+    try:
+        run = run_with(evolution, problem, times, probes)
+        verdict = model._review(problem, run) if ours or not check else review.Verdict()
+    except Stopped:
+        if not ours:
+            raise
+        verdict = review.Verdict(too_coarse=True)  # or else a finer mesh stops too
     if ours and verdict.too_coarse:
-        settings, comm = run.evolution.settings, run.evolution.system.space.comm
+        settings, comm = evolution.settings, evolution.system.space.comm
         degree = options.get("degree")
         adapted = adapt(problem, times, probes, review.REFINED, settings, comm, degree, False)
         solution = report.with_refinement(

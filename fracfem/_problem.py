@@ -11,7 +11,8 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._conditions import BoundaryCondition, assign, make_conditions
-from fracfem._data.datum import Laplace, SpaceData, SpaceTimeData, TimeData
+from fracfem._data.datum import Laplace, SpaceData, SpaceTimeData, TimeData, Values
+from fracfem._data.laws import NonlinearFunction
 from fracfem._data.parse import Scope, check_name
 from fracfem._data.rates import make_point_sources
 from fracfem._data.regional import make_regional_datum, make_regional_terms
@@ -22,11 +23,14 @@ from fracfem._geometry.domains import Shape
 from fracfem._geometry.shapes import MeshFile, mesh_file
 from fracfem._geometry.tagged import TaggedMesh, tagged_mesh
 from fracfem._memories import make_memories
+from fracfem._nonlinear import split_diffusivity, split_source
 from fracfem._time.memory import Memory, is_classical
 from fracfem._types import Frame, Mesh, Numbers, PathLike, RealArray, SupportsArray
 
 type Domain = Shape | MeshFile | TaggedMesh | PathLike | Mesh
-type Diffusivity = SpaceData | Sequence[Sequence[SpaceData]] | RealArray  # a scalar or a matrix
+type Matrix = Sequence[Sequence[SpaceData]] | RealArray
+type Diffusivity = SpaceData | Matrix | NonlinearFunction | Callable[[RealArray, RealArray], Values]
+type Source = SpaceTimeData | NonlinearFunction
 type VectorData = SpaceData | Sequence[SpaceData] | RealArray
 type MemoryData = str | Callable[[complex], complex]
 type TableData = Sequence[Numbers] | Mapping[str, Numbers] | Frame | SupportsArray
@@ -41,6 +45,9 @@ class Problem:
     exactly one of `alpha`, `terms`, `density` and `memory`. A mapping gives `alpha`, `memory`,
     a coefficient, `initial` or `source` by region. A problem cannot change;
     `dataclasses.replace` makes a changed copy.
+
+    The source, a scalar diffusivity and a boundary's flux may depend on the solution, as an
+    expression in u or a callable f(x, t, u). The problem is then nonlinear.
 
     Args:
         domain: A shape such as `lshape()`, a mesh file, a `tagged_mesh` or a DOLFINx mesh.
@@ -95,7 +102,7 @@ class Problem:
     diffusivity: Diffusivity | Mapping[str, Diffusivity] = 1
     reaction: SpaceData | Mapping[str, SpaceData] = 0
     initial: SpaceData | Mapping[str, SpaceData] = 0
-    source: SpaceTimeData | Mapping[str, SpaceTimeData] = 0
+    source: Source | Mapping[str, Source] = 0
     form: str | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     tables: Mapping[str, TableData] = field(default_factory=dict)
@@ -138,21 +145,27 @@ class Problem:
     def _make_equation(self) -> Equation:
         scope = self._scope
         memory = make_memories(vars(self), scope)
-        source = make_regional_terms("source", self.source, scope)
+        given, source_laws = split_source(self.source, scope)
+        source = make_regional_terms("source", given, scope)
         point_sources = make_point_sources(self.point_sources, scope)
-        has_source = bool(source) or any(point.rate for point in point_sources)
+        has_source = bool(source or source_laws) or any(point.rate for point in point_sources)
+        initial = make_regional_datum("initial", self.initial, scope)
+        conditions = make_conditions(self.boundary, scope)
+        K, diffusivity_laws = split_diffusivity(self.diffusivity, scope, initial, conditions)
         equation = Equation(
             memory=memory,
-            diffusivity=make_coefficient("diffusivity", self.diffusivity, scope),
+            diffusivity=make_coefficient("diffusivity", K, scope),
             reaction=make_coefficient("reaction", self.reaction, scope),
             capacity=make_coefficient("capacity", self.capacity, scope),
             velocity=make_velocity(self.velocity, scope),
-            initial=make_regional_datum("initial", self.initial, scope),
+            initial=initial,
             source=source,
             point_sources=point_sources,
-            conditions=make_conditions(self.boundary, scope),
+            conditions=conditions,
             riemann_liouville=_is_riemann_liouville(self.form, memory, has_source),
             uses=frozenset(scope.uses),
+            source_laws=source_laws,
+            diffusivity_laws=diffusivity_laws,
         )
         if isinstance(self.domain, Shape):  # a mesh's names are known once it is read
             side_owners(self.domain, equation)

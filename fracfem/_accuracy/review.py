@@ -9,6 +9,7 @@ from fracfem._accuracy.roughness import TOO_ROUGH, roughness
 from fracfem._accuracy.tolerance import ACCEPTABLE
 from fracfem._driver import stretched
 from fracfem._driver.evolution import Evolution
+from fracfem._driver.marching import evolution_for
 from fracfem._driver.request import ACCURACY
 from fracfem._driver.run import Run, run_with
 from fracfem._driver.system import System
@@ -88,7 +89,7 @@ class Reviewer:
             system = System(
                 Space(space.grid, space.degree + gap), problem._equation, settings.effort
             )
-            self._finer[gap] = Evolution(system, problem._equation, settings)
+            self._finer[gap] = evolution_for(system, problem._equation, settings)
         return run_with(self._finer[gap], problem, run.times, run.points)
 
     def _compared(self, problem: Problem, run: Run) -> Assessment | None:

@@ -8,7 +8,9 @@ shows those errors too. An extruded shape whose corners are all mild needs only 
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from fracfem._accuracy.scales import FLOOR
 from fracfem._driver import request, stretched
 from fracfem._driver.request import Options, Settings
 from fracfem._driver.run import Run, run_on
-from fracfem._errors import InputError
+from fracfem._errors import InputError, Stopped
 from fracfem._geometry.extrusion import Extruded
 from fracfem._geometry.generate import check_size, unknowns
 from fracfem._parallel import Comm
@@ -53,6 +55,7 @@ _ATTEMPTS = 4  # without progress, after which refining has stagnated
 _PROGRESS = 0.7  # of the best estimate before them
 _ASYMPTOTIC = 0.03  # above this error a layer may be unresolved, and the estimate cannot fall yet
 _MOST_ATTEMPTS = 30
+_SHORTLY_BEFORE, _RESOLVES_STOP = 0.9, 1e-3  # a share of the time, and an error there
 # Below this error a higher degree gains much more than as many unknowns in smaller cells, unless
 # they are needed at a few singular places, or a coefficient jumps within the cells.
 _RESOLVED = 0.3
@@ -133,7 +136,13 @@ def adapt(
     missed: list[float] = []
     tightened = settings.accuracy_given
     while True:
-        runs = _solve_twice(problem, mesh, steps, settings, times, probes, reference)
+        solve = partial(_solve_twice, problem, mesh, steps, settings, probes=probes)
+        try:
+            runs = solve(times=times, earlier=reference)
+        except Stopped as stop:
+            _refine_before(stop, solve, times, steps, aim, strict)
+            reference = None
+            continue
         latest = Assessment(*runs, SAFETY, aim, strict)
         error, reference = float(latest.errors.max()), latest.fine
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
@@ -162,6 +171,30 @@ def adapt(
             return Adapted(best, "a coefficient varies within far less than the cells")
         if obstacle := steps.improve(latest, slow):
             return Adapted(best, obstacle)
+
+
+def _refine_before(
+    stop: Stopped,
+    solve: Callable[..., tuple[Run, Run]],
+    times: Array,
+    steps: "_Steps",
+    aim: float,
+    strict: bool,
+) -> None:
+    """On a coarse mesh, a wiggle can blow up. The stop stands if all is well shortly before it."""
+    for _ in range(_ATTEMPTS if stop.time else 0):
+        before = _SHORTLY_BEFORE * stop.time
+        try:
+            runs = solve(times=np.r_[times[times < before], before], earlier=None)
+        except Stopped as earlier:
+            if (stop := earlier).time:
+                continue
+            break
+        latest = Assessment(*runs, SAFETY, aim, strict)
+        if latest.errors.max() > max(aim, _RESOLVES_STOP) and not steps.improve(latest, False):
+            return
+        break
+    raise stop
 
 
 class _Steps:
@@ -253,8 +286,8 @@ def _solve_twice(
         coarse = earlier
     else:
         coarse = run_on(Space(mesh.grid, steps.degree), problem, settings, times, probes)
-        coarse.evolution.solver.release()  # to make room
+        coarse.evolution.release()  # to make room
     tighter = replace(settings, accuracy=max(settings.accuracy / _REFERENCE_MARGIN, _ROUNDING))
     fine = run_on(Space(mesh.grid, steps.degree + steps.gap), problem, tighter, times, probes)
-    fine.evolution.solver.release()
+    fine.evolution.release()
     return coarse, fine

@@ -305,6 +305,8 @@ def _source(
 ) -> tuple[Any, tuple[float, ...]]:
     if isinstance(value, str):
         return parse(key, value, variables, scope), ()
+    if isinstance(value, Node):
+        return value, ()
     if _checks.is_number(value) or _checks.clock_fault(value):
         return constant(_checks.number(key, value)), ()
     if isinstance(value, Switched) and callable(value.function):

@@ -114,6 +114,11 @@ class _Parser:
             return constant(_CONSTANTS[name])
         if name in SPACE or name == "t":
             raise self.error(f"{self.key} may not depend on {name}")
+        if name == "u" and name not in self.scope.tables:
+            raise self.error(
+                "only a source, a scalar diffusivity and a boundary's flux may depend on u; if "
+                "you meant a number of your own, add it to parameters"
+            )
         if name in FUNCTIONS or name in self.scope.tables:
             raise self.error(f"{name} is a function; write {name}(...)")
         known = [*self.variables, *self.scope.parameters, *_CONSTANTS]

@@ -1,5 +1,6 @@
 """Separates what depends on space from what depends on time in an expression."""
 
+from collections.abc import Set
 from dataclasses import replace
 
 from fracfem._data.tree import SPACE, Node, constant
@@ -33,16 +34,17 @@ def separate(node: Node) -> tuple[Products, Node | None]:
     return merged, Node("+", tuple(rest)) if rest else None
 
 
-def steady_parts(node: Node) -> tuple[Node, dict[str, Node]]:
+def steady_parts(node: Node, moving: Set[str] = frozenset("t")) -> tuple[Node, dict[str, Node]]:
     """Write `node` as F(g_1(x), g_2(x), ..., x, t), to evaluate each g_i once for many times.
 
     Gives F, in which each g_i is a new variable, and the g_i by those variables' names. They are
-    the largest subtrees without t. Nothing is rearranged, so the values stay the same to the bit.
+    the largest subtrees without the `moving` variables. Nothing is rearranged, so the values stay
+    the same to the bit.
     """
     names: dict[Node, str] = {}
 
     def substituted(part: Node) -> Node:
-        if "t" in part.variables:
+        if moving & part.variables:
             return replace(part, args=tuple(map(substituted, part.args)))
         if part.variables and len(names) < _MAX_STEADY_PARTS:
             names.setdefault(part, f"g{len(names)}")

@@ -12,6 +12,7 @@ from fracfem._data.quantities import Quantity
 from fracfem._driver import outputs, request, wells
 from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.factors import Factors
+from fracfem._driver.marching import evolution_for
 from fracfem._driver.request import Settings
 from fracfem._driver.system import System
 from fracfem._geometry import arcs
@@ -95,7 +96,7 @@ def run_on(
     space: Space, problem: Problem, settings: Settings, times: Array, probes: ProbePoints
 ) -> Run:
     system = System(space, problem._equation, settings.effort)
-    return run_with(Evolution(system, problem._equation, settings), problem, times, probes)
+    return run_with(evolution_for(system, problem._equation, settings), problem, times, probes)
 
 
 def _about_outputs(run: Run, quantities: Mapping[str, Array]) -> list[str]:

@@ -57,6 +57,7 @@ class System:
         self.robin_sides = self._robin_sides(effort)
 
         assembler, found = operators.in_cells(space, equation, coefficients, split)
+        self.assembler = assembler if equation.nonlinear else None  # for Newton's matrices
         self.robin = {index: assembler.robin(side) for index, side in self.robin_sides.items()}
         if sides := list(self.robin.values()):
             names = tuple(self.conditions[index].name for index in self.robin)
@@ -107,7 +108,11 @@ class System:
         return [
             i
             for i, c in conditions
-            if c.essential or c.data or i in self.robin or (self.flow and i in self.flow.crossed)
+            if c.essential
+            or c.data
+            or c.law
+            or i in self.robin
+            or (self.flow and i in self.flow.crossed)
         ]
 
     def held_sides(self) -> dict[int, Side]:

@@ -1,0 +1,79 @@
+"""The data that do not depend on u, at any time, for a march."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracfem import _limits
+from fracfem._data.datum import Laplace, Signal
+from fracfem._driver.loads import Kind, Load
+from fracfem._driver.system import System
+from fracfem._errors import InputError
+from fracfem._parallel import summed, together
+from fracfem._types import Array
+
+_SHORTER, _EARLIEST = 1e-2, 1e-200  # in the search for where singular data no longer matter
+
+
+class Forcing:
+    def __init__(self, system: System, loads: Sequence[Load]) -> None:
+        self._system = system
+        self.loads = [load for load in loads if load.kind is not Kind.INITIAL]
+        for load in self.loads:
+            if isinstance(load.term.time, Laplace):
+                raise InputError(
+                    f"{load.key}: a nonlinear problem cannot take a Laplace transform; give the "
+                    "factor as a function of time"
+                )
+
+    def of(self, load: Load, times: Array) -> Array:
+        """[time, unknown]."""
+        if load.sample is not None:
+            return np.array([load.sample(t) for t in times])
+        factors = np.ones(len(times))
+        if isinstance(load.term.time, Signal):
+            with together(self._system.space.comm):
+                factors = load.term.time(times)
+        return np.outer(factors, load.vectors[0])
+
+    def at(self, times: Array) -> tuple[Array, Array, Array]:
+        """The Dirichlet values, the sources' loads, and the others', each [time, unknown]."""
+        sums = np.zeros((3, len(times), self._system.space.size))
+        for load in self.loads:
+            sums[{Kind.DIRICHLET: 0, Kind.SOURCE: 1}.get(load.kind, 2)] += self.of(load, times)
+        return sums[0], sums[1], sums[2]
+
+    def landmarks(self, end: float) -> Array:
+        """The times at which the data switch or peak."""
+        low, high = self._system.space.grid.bounds
+        found, places = [np.empty(0)], np.linspace(low, high, 3)
+        with together(self._system.space.comm):
+            for load in self.loads:
+                if load.sample is not None:
+                    found.append(load.term.space.landmarks(end, places))
+                elif isinstance(load.term.time, Signal):
+                    found.append(load.term.time.landmarks(end))
+                _limits.enforce("time_panels", len(found[-1]), load.key, "use fewer switches")
+        return np.concatenate(found)
+
+    def negligible_start(self, first: float, accuracy: float) -> float:
+        """A time before which the data bring in less than `accuracy` of what they do by `first`.
+
+        Unless they are singular at t = 0, that is `first` itself, as the steps then follow them.
+        """
+        found = first
+        for load in (load for load in self.loads if not load.steady):
+            t, amounts = first, [self._amount(load, first), self._amount(load, first * _SHORTER)]
+            while amounts[-1] * _SHORTER**-0.9 > amounts[-2] > accuracy * max(amounts):
+                if (t := t * _SHORTER) < _EARLIEST:
+                    raise InputError(
+                        f"{load.key}: is too singular at t = 0 to be integrated; weaken it there"
+                    )
+                amounts.append(self._amount(load, t * _SHORTER))
+            found = min(found, t)
+        return found
+
+    def _amount(self, load: Load, t: float) -> float:
+        return t * float(
+            summed(self._system.space.comm, np.abs(self.of(load, np.array([t]))).sum())
+        )
