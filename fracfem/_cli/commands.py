@@ -13,7 +13,7 @@ import typer
 
 import fracfem
 from fracfem._cli.terminal import INACCURATE, Terminal, blaming, printable, running
-from fracfem._errors import InputError
+from fracfem._errors import InputError, SolverError
 
 app = typer.Typer(
     help="Time-fractional diffusion on domains with corners. Every command also runs under mpirun.",
@@ -107,7 +107,12 @@ def solve(
         with terminal.progress(), blaming(file):
             if "times" not in options:
                 raise InputError("output: times is missing; add for example times = [1]")
-            solution = fracfem.solve(problem, check=check, **options)
+            try:
+                solution, stop = fracfem.solve(problem, check=check, **options), None
+            except SolverError as error:
+                if error.solution is None:
+                    raise
+                solution, stop = error.solution, error
         if as_json:
             terminal.json(solution.as_dict())
         else:
@@ -117,6 +122,9 @@ def solve(
         if out is not None:
             solution.save(out, frames=frames)
             terminal.say(f"saved in {out}")
+        if stop:
+            _finish(terminal, tuple(text for text in solution.warnings if text != str(stop)), True)
+            raise stop
         _finish(terminal, solution.warnings, solution.tolerance_met is not False)
 
 
