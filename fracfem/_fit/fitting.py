@@ -23,6 +23,7 @@ from fracfem._fit.measurements import (
     mentions_regions,
     read_measurements,
 )
+from fracfem._fit.nonlinear import NonlinearForward
 from fracfem._fit.outputs import Outputs, output_names, parameters_in, region_names
 from fracfem._fit.report import fit_of, moved_by_mesh
 from fracfem._fit.result import Fit
@@ -132,7 +133,8 @@ class _Task:
         self, system: System, settings: Settings, start: dict[str, float], unknowns: list[Unknown]
     ) -> Search:
         """With the system of the problem at the values `start`."""
-        forward = Forward(self.problem, start, system, settings, self.outputs)
+        kind = NonlinearForward if self.problem._equation.nonlinear else Forward
+        forward = kind(self.problem, start, system, settings, self.outputs)
         return Search(forward, unknowns, self.data)
 
     def _solution(self, best: Optimum) -> Solution:

@@ -16,6 +16,7 @@ from fracfem._driver.run import Run
 from fracfem._errors import InputError, SolverError
 from fracfem._fit.forward import Forward
 from fracfem._fit.measurements import Measurements
+from fracfem._fit.nonlinear import NonlinearForward
 from fracfem._fit.result import statistics
 from fracfem._fit.unknowns import Unknown
 from fracfem._types import Array
@@ -78,7 +79,9 @@ class Optimum:
 
 
 class Search:
-    def __init__(self, forward: Forward, unknowns: list[Unknown], data: Measurements) -> None:
+    def __init__(
+        self, forward: Forward | NonlinearForward, unknowns: list[Unknown], data: Measurements
+    ) -> None:
         self._forward, self._unknowns, self._data = forward, unknowns, data
         self._used, self._weights = data.weights > 0, data.weights
         # For the unknowns whose latest difference step left the valid region, where it ended.
