@@ -66,6 +66,7 @@ def number(
     above: float = -math.inf,
     least: float = -math.inf,
     most: float = math.inf,
+    below: float = math.inf,
 ) -> float:
     if not is_number(value) or not -LARGEST < value < LARGEST:
         if fault := clock_fault(value):
@@ -73,8 +74,8 @@ def number(
         if value is np.ma.masked:
             raise InputError(f"{key}: has a masked entry where a number is needed; leave it out")
         raise InputError(f"{key}: must be a finite number, not {shown(value)}")
-    if not (value > above and least <= value <= most):
-        bounds = [("above", above), ("at least", least), ("at most", most)]
+    if not (above < value < below and least <= value <= most):
+        bounds = [("above", above), ("at least", least), ("at most", most), ("below", below)]
         wanted = " and ".join(f"{word} {x:g}" for word, x in bounds if math.isfinite(x))
         raise InputError(f"{key}: must be {wanted}, not {shown(value)}")
     return float(value)

@@ -16,7 +16,7 @@ from fracfem._data.regional import by_region
 from fracfem._data.vectors import make_vector
 from fracfem._errors import InputError
 from fracfem._nonlinear import Laws
-from fracfem._time.memory import Memory
+from fracfem._time.memory import Memory, wave_part
 from fracfem._types import Array
 
 type Tensor = tuple[tuple[Datum, ...], ...]  # 1 x 1 for a scalar
@@ -37,6 +37,7 @@ class Equation:
     capacity: Mapping[str, Tensor]
     velocity: Mapping[str, Tensor]  # each has one row; empty without a velocity
     initial: Datum
+    initial_rate: tuple[Term, ...]  # one, unless it is 0
     source: tuple[Term, ...]
     point_sources: tuple[PointSource, ...]
     conditions: tuple[Condition, ...]
@@ -60,6 +61,11 @@ class Equation:
         own = {c.name: c.storage and c.storage.memory for c in self.conditions}
         return {**self.memory, **{f"boundary.{name}": m for name, m in own.items() if m}}
 
+    @property
+    def has_waves(self) -> bool:
+        """Whether some order is above 1."""
+        return any(map(wave_part, self.memories.values()))
+
     def coefficients(self) -> list[Datum]:
         """The data that enter the matrices."""
         tables = self.diffusivity, self.reaction, self.capacity, self.velocity
@@ -70,7 +76,11 @@ class Equation:
     @property
     def on_mesh(self) -> bool:
         """Whether some datum is tied to one DOLFINx mesh."""
-        terms = [*self.source, *(term for c in self.conditions for term in c.data)]
+        terms = [
+            *self.source,
+            *self.initial_rate,
+            *(term for c in self.conditions for term in c.data),
+        ]
         return any(
             d.on_mesh for d in [self.initial, *self.coefficients(), *(t.space for t in terms)]
         )

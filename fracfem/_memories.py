@@ -59,7 +59,9 @@ def make_memory(given: Mapping[str, object], scope: Scope, label: str = "") -> M
     if tempering and key != "alpha":
         raise InputError(f"tempering: goes with alpha, not with {key}; remove one of them")
     if key == "alpha":
-        alpha = scalar(label or key, value, above=0, most=1)
+        alpha = scalar(label or key, value, above=0, below=2)
+        if tempering and alpha > 1:
+            raise InputError("tempering: needs an alpha of at most 1; remove it")
         return memories.Tempered(alpha, tempering) if tempering else memories.Powers((1,), (alpha,))
     if key == "density":
         return _distributed(value, scope)
@@ -69,7 +71,7 @@ def make_memory(given: Mapping[str, object], scope: Scope, label: str = "") -> M
         raise InputError("terms: must be a list such as [{ weight = 1, alpha = 0.9 }]")
     terms = [_checks.table(key, term, ("weight", "alpha"), ("weight", "alpha")) for term in value]
     weights = tuple(scalar("terms.weight", term["weight"], least=0) for term in terms)
-    alphas = tuple(scalar("terms.alpha", term["alpha"], above=0, most=1) for term in terms)
+    alphas = tuple(scalar("terms.alpha", term["alpha"], above=0, below=2) for term in terms)
     if not any(weights):
         raise InputError("terms: needs a term with a positive weight")
     return memories.Powers(weights, alphas)

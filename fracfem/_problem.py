@@ -11,7 +11,7 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._conditions import BoundaryCondition, assign, make_conditions
-from fracfem._data.datum import Laplace, SpaceData, SpaceTimeData, TimeData, Values
+from fracfem._data.datum import Laplace, SpaceData, SpaceTimeData, Term, TimeData, Values
 from fracfem._data.laws import NonlinearFunction
 from fracfem._data.parse import Scope, check_name
 from fracfem._data.rates import make_point_sources
@@ -24,7 +24,7 @@ from fracfem._geometry.shapes import MeshFile, mesh_file
 from fracfem._geometry.tagged import TaggedMesh, tagged_mesh
 from fracfem._memories import make_memories
 from fracfem._nonlinear import split_diffusivity, split_source
-from fracfem._time.memory import Memory, is_classical
+from fracfem._time.memory import Memory, is_classical, wave_part
 from fracfem._types import Frame, Mesh, Numbers, PathLike, RealArray, SupportsArray
 
 type Domain = Shape | MeshFile | TaggedMesh | PathLike | Mesh
@@ -54,7 +54,7 @@ class Problem:
         boundary: A `Dirichlet`, `Neumann`, `TotalFlux`, `Robin` or `Reservoir` for each side, by
             name or by tag ("3"). The first entry that names a part holds there; "default" takes
             the rest.
-        alpha: The order of the time derivative, with 0 < alpha <= 1.
+        alpha: The order of the time derivative, with 0 < alpha < 2. Above 1 there are waves.
         tempering: lambda in m(z) = (z + lambda)^alpha - lambda^alpha; goes with `alpha`.
         terms: Several orders, as [{"weight": w, "alpha": a}, ...], for m(z) = sum of w z^a.
         density: The weight of each order in (0, 1), as an expression in alpha or a callable.
@@ -74,6 +74,7 @@ class Problem:
         point_sources: As [{"at": [x, y], "rate": q}, ...], where q may vary in time.
         velocity: A list with an entry for each coordinate, a callable that returns one row for
             each, or a vector UFL expression or `Function`. It does not vary in time.
+        initial_rate: du/dt at t = 0, for an order above 1.
 
     Raises:
         InputError: If an argument is wrong; the message names it.
@@ -109,6 +110,7 @@ class Problem:
     capacity: SpaceData | Mapping[str, SpaceData] = 1
     point_sources: Sequence[Mapping[str, Numbers | TimeData | Laplace]] = ()
     velocity: VectorData | Mapping[str, VectorData] = 0
+    initial_rate: SpaceData | Mapping[str, SpaceData] = 0
     _scope: Scope = field(init=False, repr=False)
     _equation: Equation = field(init=False, repr=False)
 
@@ -150,6 +152,7 @@ class Problem:
         point_sources = make_point_sources(self.point_sources, scope)
         has_source = bool(source or source_laws) or any(point.rate for point in point_sources)
         initial = make_regional_datum("initial", self.initial, scope)
+        rate = make_regional_datum("initial_rate", self.initial_rate, scope)
         conditions = make_conditions(self.boundary, scope)
         K, diffusivity_laws = split_diffusivity(self.diffusivity, scope, initial, conditions)
         equation = Equation(
@@ -159,6 +162,7 @@ class Problem:
             capacity=make_coefficient("capacity", self.capacity, scope),
             velocity=make_velocity(self.velocity, scope),
             initial=initial,
+            initial_rate=() if rate.constant == 0 else (Term(rate),),
             source=source,
             point_sources=point_sources,
             conditions=conditions,
@@ -167,6 +171,7 @@ class Problem:
             source_laws=source_laws,
             diffusivity_laws=diffusivity_laws,
         )
+        _check_waves(equation)
         if isinstance(self.domain, Shape):  # a mesh's names are known once it is read
             side_owners(self.domain, equation)
         return equation
@@ -177,6 +182,25 @@ def side_owners(shape: Shape, equation: Equation) -> list[int]:
     labels = [frozenset({side}) for side in shape.sides]
     covered = [side not in shape.axis_sides for side in shape.sides]
     return assign("boundary", [c.name for c in equation.conditions], labels, covered)
+
+
+def _check_waves(equation: Equation) -> None:
+    if equation.initial_rate and not any(map(wave_part, equation.memory.values())):
+        raise InputError("initial_rate: only an order above 1 has one; remove it, or raise alpha")
+    if equation.initial_rate and equation.riemann_liouville:
+        raise InputError(
+            'initial_rate: the Riemann-Liouville form has none; remove it, or use form = "caputo"'
+        )
+    if equation.has_waves and equation.velocity:
+        raise InputError(
+            "velocity: cannot go with an order above 1, since the waves that run with the flow "
+            "may then grow without bound; remove one of them"
+        )
+    if equation.has_waves and equation.nonlinear:
+        raise InputError(
+            f"{equation.laws[0].key}: cannot depend on u with an order above 1; fracfem solves "
+            "nonlinear problems only up to alpha = 1"
+        )
 
 
 def _is_riemann_liouville(form: object, memory: Mapping[str, Memory], has_source: bool) -> bool:

@@ -95,7 +95,7 @@ def test_a_kept_contour_refuses_a_memory_with_a_pole_on_the_right():
 def test_natural_ranges(data, expected):
     ranges = {"log": (0, np.inf, True), "order": (1e-3, 1, False), "free": (-np.inf, np.inf, False)}
     problem = replace(releasing(alpha=1), parameters={"p": 0.5}, **data)
-    assert natural_range(problem, "p", 0.5) == ranges[expected]
+    assert natural_range(problem, "p", 0.5, np.inf) == ranges[expected]
 
 
 @pytest.mark.parallel

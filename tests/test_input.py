@@ -114,7 +114,7 @@ def test_separated_terms_add_up_to_the_expression(pair):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("alpha = 0.5", "alpha = 1.5", "alpha: must be above 0 and at most 1"),
+        ("alpha = 0.5", "alpha = 2", "alpha: must be above 0 and below 2"),
         ("alpha = 0.5", "alpha = true", "alpha: must be a finite number"),
         ("alpha = 0.5", "alpha = nan", "alpha: must be a finite number"),
         ("alpha = 0.5", "alpha = 0,5", "TOML.*line 8"),

@@ -30,7 +30,7 @@ PUBLIC = {
     "EachNode": "groups petsc_options",
     "Krylov": "multigrid max_vectors petsc_options",
     "Problem": "domain boundary alpha tempering terms density memory diffusivity reaction initial "
-    "source form parameters tables capacity point_sources velocity",
+    "source form parameters tables capacity point_sources velocity initial_rate",
     "Model": "problem h degree grading solver accuracy nodes projection comm solve",
     "Solution": "times dofs degree total probe_points probes flux error_l2 error_h1 error_estimate "
     "tolerance_met warnings estimates region_totals quantities mesh function error as_dict save "

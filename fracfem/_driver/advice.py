@@ -79,7 +79,8 @@ def about_time(loads: Sequence[Load], inversion: Quadrature, settings: Settings)
     fix = "give the data in time"
     if isinstance(inversion, AdaptiveInversion):
         allowed = max(allowed, _allowed(settings, _NOTICEABLE))
-        fix = "the Peclet number or the time is too large for this accuracy, so ask for less"
+        cause = "the Peclet number" if inversion.transport.rate else "the order"
+        fix = f"{cause} or the time is too large for this accuracy, so ask for less"
     if settings.nodes is not None:  # whoever gives M expects its usual error, and no more
         usual = _CONTOUR_CONSTANT * np.exp(-contour.rate(1) * settings.nodes)
         allowed, fix = max(usual, _MARGIN * _ROUNDING), "change nodes, or leave it out"

@@ -98,6 +98,7 @@ def _with_only(equation: Equation, places: Collection[Place]) -> Equation:
     return replace(
         equation,
         source=kept(("source", 0)),
+        initial_rate=kept(("initial_rate", 0)),
         point_sources=tuple(sources),
         conditions=tuple(replace(c, data=kept(("boundary", i))) for i, c in conditions),
     )

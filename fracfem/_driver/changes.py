@@ -11,16 +11,17 @@ from fracfem._data.ratios import Ratio, common, is_unchanged
 from fracfem._driver.operators import ADVECTION, MASS, REACTION, RESERVOIR, ROBIN, STIFFNESS, Part
 from fracfem._equation import Equation
 
-type Origin = tuple[str, int]  # "source", "point_sources" or "boundary", and the entry's index
+type Origin = tuple[str, int]  # the key of the data, and the entry's index
 type Place = tuple[Origin, int]  # of a term of the data
 
 _TABLES = {STIFFNESS: "diffusivity", MASS: "capacity", REACTION: "reaction", ADVECTION: "velocity"}
 
 
 def data_of(equation: Equation) -> dict[Origin, tuple[Term, ...]]:
-    """All but the initial data."""
+    """All but the initial values."""
     return {
         ("source", 0): equation.source,
+        ("initial_rate", 0): equation.initial_rate,
         **{("point_sources", i): point.rate for i, point in enumerate(equation.point_sources)},
         **{("boundary", i): condition.data for i, condition in enumerate(equation.conditions)},
     }

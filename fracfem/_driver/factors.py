@@ -11,7 +11,7 @@ from fracfem._driver.operators import ADVECTION, MASS, ROBIN, STIFFNESS, Part
 from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._parallel import together
-from fracfem._time.memory import Memory
+from fracfem._time.memory import Memory, wave_part
 from fracfem._time.parabola import Transport
 from fracfem._types import Array
 
@@ -62,9 +62,19 @@ class Factors:
             return m / z
         return np.ones_like(z)
 
+    def of_rate(self, system: System, operator: int, z: Array) -> Array:
+        """The factor of M_i u1: z^(alpha - 2), summed over the terms of an order above 1."""
+        waves = wave_part(self.memory(system.parts[operator]))
+        return self.constants(system)[operator] * waves(z) / z**2 if waves else np.zeros_like(z)
+
+    def adapts(self, system: System) -> bool:
+        """Whether the paper's hyperbola is unsafe: with a velocity, or an order above 1."""
+        return bool(system.flow) or any(map(wave_part, self.memories.values()))
+
     def transport(self, system: System) -> Transport:
         """The flow's rates v^2 / (K C), with each coefficient's least favourable scale."""
-        assert system.flow is not None
+        if not system.flow:
+            return Transport(0, 0, list(self.memories.values()))
         v, K, C = (
             [self.scales.get(system.parts[i], 1.0) for i in system.places(term)]
             for term in (ADVECTION, STIFFNESS, MASS)

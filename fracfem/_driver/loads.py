@@ -13,7 +13,7 @@ from fracfem._conditions import Condition
 from fracfem._data.datum import Datum, Laplace, Signal, Term, call
 from fracfem._data.tree import constant
 from fracfem._driver import background, contents, wells
-from fracfem._driver.operators import ADVECTION, REACTION, Part
+from fracfem._driver.operators import ADVECTION, MASS, REACTION, Part
 from fracfem._driver.outputs import point_rows
 from fracfem._driver.system import System
 from fracfem._equation import Equation
@@ -46,6 +46,7 @@ class Kind(Enum):
     """The values of the conditions' kinds are their keys in a problem file."""
 
     INITIAL = "initial"
+    RATE = "initial_rate"
     SOURCE = "source"
     DIRICHLET = "value"
     NEUMANN = "flux"
@@ -79,6 +80,7 @@ class Load:
     # Of the initial data alone: M_i u0 by operator, and the integral over each region.
     stored: Mapping[int, Array] = field(default_factory=dict)
     region_totals: Array | float = 0.0
+    operator: int = 0  # of an initial rate u1: the i of its vector M_i u1
 
     @property
     def key(self) -> str:
@@ -96,6 +98,7 @@ def make_loads(system: System, equation: Equation, effort: Effort, level: float 
         c.storage and c.storage.initial for c in equation.conditions
     ):
         loads.append(_initial(system, equation, effort))
+    loads += _of_initial_rate(system, equation, effort)
     loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]
     loads += _of_point_sources(system, equation)
     loads += of_background(system, equation, level).values()
@@ -137,6 +140,16 @@ def _initial(system: System, equation: Equation, effort: Effort) -> Load:
         Kind.INITIAL, None, Term(equation.initial), found.load[None], history=IMPULSE,
         quadrature_error=found.error, stored=found.stored, region_totals=found.region_totals,
     )  # fmt: skip
+
+
+def _of_initial_rate(system: System, equation: Equation, effort: Effort) -> list[Load]:
+    """One for each mass matrix. A reservoir starts at rest."""
+    loads = []
+    for term in equation.initial_rate:
+        found = contents.at_start(system, replace(equation, initial=term.space), effort)
+        load = partial(Load, Kind.RATE, None, term, history=IMPULSE, quadrature_error=found.error)
+        loads += [load(found.stored[i][None], operator=i) for i in system.places(MASS)]
+    return loads
 
 
 def _at_point(kind: Kind, side: int | None, rate: Term, vector: Array) -> Load:

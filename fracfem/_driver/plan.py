@@ -30,10 +30,10 @@ def make_inversion(
     settings: Settings,
     cheap_nodes: bool,
 ) -> Quadrature:
-    """On hyperbolas, as in the paper, or with a velocity on a path that adapts."""
+    """On hyperbolas, as in the paper, or else on a path that adapts."""
     histories = [load.history for load in loads]
     with together(system.space.comm):
-        if not system.flow:
+        if not given.adapts(system):
             factors = [partial(given.phi, load.kind) for load in loads]
             return Inversion(
                 times, histories, factors, list(given.memories.values()),
@@ -41,8 +41,8 @@ def make_inversion(
             )  # fmt: skip
         if settings.nodes is not None:
             raise InputError(
-                "nodes: the paper's contour can be far off with a velocity, so fracfem chooses "
-                "its own; leave nodes out, and give accuracy if you want fewer"
+                "nodes: the paper's contour can be far off with a velocity or an order above 1, "
+                "so fracfem chooses its own; leave nodes out, and give accuracy for fewer"
             )
         return AdaptiveInversion(times, histories, given.transport(system), settings.accuracy)
 
@@ -76,9 +76,10 @@ class Plan:
         return np.repeat([given.amplitude(load) for load in self.loads], counts)
 
     def suits(self, given: Factors) -> bool:
-        """Whether the nodes will do for these coefficients. A hyperbola does for any."""
-        if not isinstance(self.inversion, AdaptiveInversion):
-            return True
+        """Whether the nodes will do for these coefficients."""
+        adapted = isinstance(self.inversion, AdaptiveInversion)
+        if not (isinstance(self.inversion, AdaptiveInversion) and given.adapts(self.system)):
+            return adapted == given.adapts(self.system)
         with together(self.system.space.comm):
             return self.inversion.suits(given.transport(self.system))
 

@@ -4,8 +4,9 @@
 
 where m = z^alpha or another memory, M includes the capacity, and S the reaction, Robin and
 advection matrices. With several memories or reservoirs, m M is a sum. kappa is m / z in the paper's
-Riemann-Liouville form, and 1 in the Caputo form. Dirichlet values are lifted: with u^ = g^ + x,
-the free unknowns x get the load -(m M + S) g^. See `lifting` for the choice of g.
+Riemann-Liouville form, and 1 in the Caputo form. For an order above 1, the initial rate u1 adds
+(m / z^2) M u1. Dirichlet values are lifted: with u^ = g^ + x, the free unknowns x get the load
+-(m M + S) g^. See `lifting` for the choice of g.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,7 +50,8 @@ class TransformedProblem:
         # The parts of b(z): each plain load, M_i u0 for each mass matrix, and -A_i g for each
         # operator and each lift g. The initial data, if there are any, are the first load.
         self._plain = np.flatnonzero(~self.lifted & (kinds != Kind.INITIAL))
-        self._kinds, lifted = kinds[self._plain], np.flatnonzero(self.lifted)
+        self._loads = [load for load in loads for _ in load.vectors]
+        lifted = np.flatnonzero(self.lifted)
         stored = loads[0].stored
         self._masses = list(stored)
         contents = np.reshape(list(stored.values()), (len(stored), system.space.size))
@@ -87,8 +89,11 @@ class TransformedProblem:
         theta = given.theta(system, z)
         m = theta[:, 0] / given.constants(system)[0]  # the only memory, wherever phi needs it
         phi = np.ones((len(z), len(lifted)), complex)
-        for vector, kind in zip(self._plain, self._kinds):
-            phi[:, vector] = given.phi(kind, z, m)
+        for vector in self._plain:
+            if (load := self._loads[vector]).kind is Kind.RATE:
+                phi[:, vector] = given.of_rate(system, load.operator, z)
+            else:
+                phi[:, vector] = given.phi(load.kind, z, m)
         # A Robin load holds its transfer. If it is lifted, the Robin operator's theta scales it.
         phi *= np.where(self._own, given.transfers(system), 1).prod(axis=1)
         of_contents = given.phi(Kind.INITIAL, z[:, None], theta[:, self._masses])

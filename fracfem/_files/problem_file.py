@@ -27,7 +27,7 @@ _KEYS = {
     "mesh": ("h", "degree", "grading", "tolerance"),
     "equation": (
         "alpha", "tempering", "terms", "density", "memory", "capacity", "point_sources",
-        "diffusivity", "velocity", "reaction", "initial", "source", "form",
+        "diffusivity", "velocity", "reaction", "initial", "initial_rate", "source", "form",
     ),
     "output": ("times", "probes", "exact", "quantities"),
     "solver": ("method", "accuracy", "nodes", "projection", "petsc_options"),

@@ -9,15 +9,19 @@ from fracfem._data.tree import SPACE, Node
 from fracfem._problem import Problem
 
 _ORDERS = (1e-3, 1.0)  # the default bounds of alpha; below, m(z) is 1 at all times in reach
+_HIGHEST_ORDER = 1.99  # the nodes grow like 1 / (2 - alpha)
 _ORDER_KEYS = ("alpha",)
 _POSITIVE_KEYS = (
     "diffusivity", "capacity", "reaction", "transfer", "reservoir", "tempering", "weight",
 )  # fmt: skip
 
 
-def natural_range(problem: Problem, name: str, start: float) -> tuple[float, float, bool]:
+def natural_range(
+    problem: Problem, name: str, start: float, highest: float
+) -> tuple[float, float, bool]:
     """The lowest and the highest value, and whether to vary the logarithm.
 
+    An order passes 1 only if it starts above it, or if the user's `highest` value is finite.
     Any other limit, as of `a` in "1 + a * x", is found when the search meets it.
     """
     if name in problem.parameters:
@@ -25,8 +29,9 @@ def natural_range(problem: Problem, name: str, start: float) -> tuple[float, flo
     else:
         is_order = name.rstrip("0123456789") in _ORDER_KEYS
         is_positive = not is_order
-    if is_order and 0 < start <= 1:
-        return min(_ORDERS[0], start), _ORDERS[1], False
+    if is_order and 0 < start < 2:
+        raised = start > 1 or math.isfinite(highest)
+        return min(_ORDERS[0], start), max(_HIGHEST_ORDER, start) if raised else _ORDERS[1], False
     if is_positive and start >= 0:
         return 0, math.inf, start > 0
     return -math.inf, math.inf, False

@@ -13,6 +13,7 @@ from fracfem._fit.ranges import natural_range
 from fracfem._problem import Problem
 
 _REACH = 1e12  # a positive quantity stays within this factor of its start, or nothing would respond
+_OPEN = 1e299  # stands for an infinite bound, which the check of numbers would refuse
 _FAR = 1e12  # units; a bound beyond this is as good as none
 
 
@@ -76,10 +77,12 @@ def choose_unknowns(
                 f"vary: {name} is not a single number here; write it with a name from "
                 "[parameters], and vary that"
             )
-        low, high, logarithmic = natural_range(problem, name, start)
+        given = np.array([-np.inf, np.inf])
         if name in bounds:
-            given = _checks.numbers(f"bounds.{name}", np.clip(bounds[name], -1e299, 1e299), [2])
-            low, high = max(low, given[0]), min(high, given[1])
+            given = _checks.numbers(f"bounds.{name}", np.clip(bounds[name], -_OPEN, _OPEN), [2])
+            given = np.where(np.abs(given) < _OPEN, given, np.copysign(np.inf, given))
+        low, high, logarithmic = natural_range(problem, name, start, given[1])
+        low, high = max(low, given[0]), min(high, given[1])
         if not low <= start <= high or low == high:
             raise InputError(f"bounds.{name}: must hold the starting value {start:g}; widen them")
         unknowns.append(Unknown(name, float(start), low, high, logarithmic, abs(start) or 1))

@@ -114,11 +114,13 @@ MULTIGRID: Options = {
     "mg_levels_pc_type": "sor",
 }
 
+# Arnoldi's method, unlike the residual form, keeps the solves' errors.
+ARNOLDI_MULTIGRID: Options = {**MULTIGRID, "ksp_rtol": 1e-11}
+
 # Point smoothers diverge on the coarse levels, where advection outweighs diffusion.
 UNSYMMETRIC_MULTIGRID: Options = {
-    **MULTIGRID,
+    **ARNOLDI_MULTIGRID,
     "ksp_type": "gmres",
-    "ksp_rtol": 1e-11,  # Arnoldi's method, unlike the residual form, keeps the solves' errors
     "ksp_norm_type": "unpreconditioned",
     "ksp_pc_side": "right",
     "pc_gamg_agg_nsmooths": 0,

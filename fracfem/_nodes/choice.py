@@ -1,5 +1,6 @@
 """Builds the node solver that a user's method stands for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +10,11 @@ from fracfem._errors import SolverError
 from fracfem._linear import options
 from fracfem._linear.petsc import PetscSolver
 from fracfem._methods import EachNode, Krylov
+from fracfem._nodes.arnoldi import ArnoldiSolver
 from fracfem._nodes.each_node import EachNodeSolver
 from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
-from fracfem._nodes.unsymmetric import UnsymmetricKrylovSolver
 from fracfem._nodes.whole_space import WholeSpaceSolver
 from fracfem._parallel import Comm
 
@@ -48,17 +49,24 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
     if multigrid is None:
         multigrid = options.multigrid_pays(family.layout, family.entries)
     layout, symmetric = family.layout, family.symmetric
-    defaults = options.MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID
-    if not multigrid:
-        defaults = options.factorisation(layout, symmetric=symmetric)
-    linear = partial(PetscSolver, layout, defaults, method.petsc_options, symmetric, used)
+
+    def linear(iterative: options.Options) -> Callable[[], PetscSolver]:
+        defaults = iterative if multigrid else options.factorisation(layout, symmetric=symmetric)
+        return partial(PetscSolver, layout, defaults, method.petsc_options, symmetric, used)
+
+    tight = linear(options.ARNOLDI_MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID)
+    solver: NodeSolver
+    if symmetric:
+        usual = KrylovSolver(family, linear(options.MULTIGRID), method.max_vectors)
+        solver = _ByPath(usual, partial(ArnoldiSolver, family, tight, method.max_vectors))
+    else:
+        solver = ArnoldiSolver(family, tight, method.max_vectors)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
-    kind = KrylovSolver if symmetric else UnsymmetricKrylovSolver
-    return _WithFallback(kind(family, linear, method.max_vectors), fallback, fix)
+    return _WithFallback(solver, fallback, fix)
 
 
 def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> EachNodeSolver:
@@ -101,6 +109,32 @@ class _WarningOfUnused:
         return replace(expansion, warnings=(*expansion.warnings, warning))
 
 
+class _ByPath:
+    """The estimate of `KrylovSolver` holds on hyperbolas, but not beside the poles of a wave."""
+
+    cheap_nodes = True
+
+    def __init__(self, usual: NodeSolver, for_waves: Callable[[], NodeSolver]) -> None:
+        self._solvers, self._for_waves = {False: usual}, for_waves
+        self._grown: set[bool] = set()
+
+    @property
+    def factorisations(self) -> int:
+        return sum(solver.factorisations for solver in self._solvers.values())
+
+    def release(self) -> None:
+        for solver in self._solvers.values():
+            solver.release()
+
+    def solve(self, request: Request) -> Expansion:
+        if request.adapts not in self._solvers:
+            self._solvers[True] = self._for_waves()
+        if request.reuse is Reuse.ONLY and request.adapts not in self._grown:
+            request = replace(request, reuse=Reuse.PREFER)  # a fit has just crossed alpha = 1
+        self._grown.add(request.adapts)
+        return self._solvers[request.adapts].solve(request)
+
+
 class _WithFallback:
     """The Krylov solver, and a solve at each node for the requests that it cannot meet."""
 
@@ -119,8 +153,7 @@ class _WithFallback:
         self._krylov.release()
 
     def solve(self, request: Request) -> Expansion:
-        only = request.reuse is Reuse.ONLY
-        if self._fallback and self._failure and request.sums is not None and only:
+        if self._fallback and self._failure and request.adapts and request.reuse is Reuse.ONLY:
             # The nodes are being refined, and the failed space must not answer for the new ones.
             return replace(self._fallback.solve(request), warnings=(self._failure,))
         self._failure = ""

@@ -24,7 +24,7 @@ _log = logging.getLogger("fracfem")
 # A part of a solution is dropped if its energy is below the first share of the whole. At a point
 # source that energy is all but infinite, so the part must also be below the second of the L2 norm.
 _OF_ENERGY, _OF_NORM = 1e-13, 1e-10
-# With advection there are hundreds of nodes, and each would add its rounding to the basis.
+# A path that adapts has hundreds of nodes, and each would add its rounding to the basis.
 _OF_ACCURACY = 1e-2
 
 
@@ -54,7 +54,7 @@ class EachNodeSolver:
             worst = max(worst, error)
             for load, x in zip(np.flatnonzero(needed[node]), solutions):
                 found[node, load] = [1, 1j] @ basis.add(
-                    np.array([x.real, x.imag]), self._negligible(basis, x, request.accuracy)
+                    np.array([x.real, x.imag]), self._negligible(basis, x, request)
                 )
         self.factorisations += int(needed.any(axis=1).sum())
         coordinates = np.zeros((*needed.shape, len(basis)), complex)
@@ -62,7 +62,7 @@ class EachNodeSolver:
             coordinates[node, load, : len(own)] = own
         if known.any():
             coordinates[known, :, : earlier.shape[2]] = earlier
-        if not self._family.symmetric:
+        if request.adapts:
             self._memo.keep(request, coordinates)
             self._basis = basis
         return Expansion(basis.vectors, coordinates, worst if worst > request.accuracy else 0.0)
@@ -82,15 +82,15 @@ class EachNodeSolver:
         operators = tuple(operator for operator in family.operators if operator.symmetric)
         return Basis(replace(family, operators=operators), weights[symmetric])
 
-    def _negligible(self, basis: Basis, x: Array, accuracy: float) -> float:
+    def _negligible(self, basis: Basis, x: Array, request: Request) -> float:
         """As a share of the energy. Both norms are estimated from the diagonals."""
         family = self._family
         symmetric = family.definite
         squares = summed(family.layout.comm, family.diagonals[symmetric] @ np.abs(x) ** 2)
         squares *= basis.weights
         share = np.sqrt(squares[family.shifted[symmetric]].sum() / (squares.sum() or 1))
-        if not family.symmetric:
-            return max(_OF_ENERGY, _OF_ACCURACY * accuracy * share)
+        if request.adapts:
+            return max(_OF_ENERGY, _OF_ACCURACY * request.accuracy * share)
         return min(_OF_ENERGY, _OF_NORM * share)
 
     def _group_count(self) -> int:

@@ -36,6 +36,11 @@ class Request:
     sums: Array | None = None
     zeros: Array | None = None
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the nodes are many, lie close to the spectrum, and are refined in rounds."""
+        return self.sums is not None
+
 
 @dataclass(frozen=True, eq=False)
 class Expansion:

@@ -1,6 +1,7 @@
 """Lets a direct solver skip the nodes that it solved for in the request before.
 
-With advection the nodes are refined in rounds, and most of them stay from one round to the next.
+On a path that adapts, the nodes are refined in rounds, and most of them stay
+from one round to the next.
 """
 
 import numpy as np

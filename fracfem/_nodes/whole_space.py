@@ -58,8 +58,8 @@ class WholeSpaceSolver:
         parts = modal.vectors @ _gathered(self._layout, loads.vectors).T
         owned = loads.owners == np.arange(loads.count)[:, None]
         coordinates = np.empty((len(request.theta), loads.count, size), complex)
-        pending, symmetric = np.arange(len(request.theta)), len(modal.triangles) == 1
-        if not symmetric:
+        pending = np.arange(len(request.theta))
+        if request.adapts:
             known, earlier = self._memo.recall(request)
             coordinates[known], pending = earlier.reshape(-1, loads.count, size), pending[~known]
         batch = max(_LEAST_BATCH, _ENTRIES_AT_ONCE // (sum(map(len, modal.triangles)) + size))
@@ -75,7 +75,7 @@ class WholeSpaceSolver:
         self.factorisations = 1
         if not np.isfinite(coordinates).all():
             raise SolverError("the solution overflowed; rescale the data or ask for earlier times")
-        if not symmetric:
+        if request.adapts:
             self._memo.keep(request, coordinates)
         return Expansion(self._basis, coordinates)
 

@@ -48,6 +48,13 @@ def distributed(density: Piecewise) -> Powers:
     return Powers(tuple((half * w).ravel() * density(alphas)[:, 0]), tuple(alphas))
 
 
+def wave_part(memory: Memory) -> Powers | None:
+    """The terms of an order above 1, if there are any. They make the solution oscillate."""
+    terms = zip(memory.weights, memory.alphas) if isinstance(memory, Powers) else ()
+    above = [(weight, alpha) for weight, alpha in terms if weight and alpha > 1]
+    return Powers(*zip(*above)) if above else None
+
+
 def is_classical(memory: Memory) -> bool:
     """Whether m(z) = z, for which the Caputo and Riemann-Liouville forms agree."""
     z = np.logspace(-9, 9, 7) * (1 + 1j)  # samples over the time scales of practice

@@ -1,9 +1,11 @@
-"""A path of integration that keeps clear of an operator with advection.
+"""A path of integration that keeps clear of an operator with advection, and of a wave's poles.
 
 With P = max of v . K^-1 v / C, the numerical range of that operator lies in the parabola
 Im^2 <= P Re. Where -m(z) is inside it, the solution grows along the flow by up to exp(Peclet / 2),
 though no eigenvalue need be near. So the path rises from the real axis, and bends to the left only
 as fast as the memory allows: like a parabola for m = z, and along a ray for m = z^alpha.
+
+For alpha above 1, P is 0, and -m(z) meets the spectrum itself on the ray arg z = pi / alpha.
 """
 
 from collections.abc import Sequence
@@ -38,7 +40,7 @@ class Transport:
             m = memory(abscissa + offsets.ravel()).reshape(offsets.shape)
             if abscissa:
                 m = m - memory(np.array([abscissa + 0j]))
-            clear &= np.abs(m.imag) >= np.sqrt(self.rate) * np.sqrt(np.maximum(-m.real, 0))
+            clear &= m.imag >= np.sqrt(self.rate) * np.sqrt(np.maximum(-m.real, 0))
         return clear
 
     def _angles(self, radii: Array, abscissa: float) -> Array:

@@ -1,4 +1,4 @@
-"""The rational Krylov solver for a family with advection.
+"""The rational Krylov solver for nodes close to the spectrum: with advection, or with waves.
 
 Galerkin's method keeps the reduced matrices within the numerical range of the full ones, so a
 contour that is safe for these is safe for them. See `growth` for the steps.
@@ -47,7 +47,7 @@ _SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the wor
 _PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
 
-class UnsymmetricKrylovSolver:
+class ArnoldiSolver:
     """Keeps its basis and its factorisations between requests."""
 
     cheap_nodes = True
