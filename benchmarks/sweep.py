@@ -1,11 +1,11 @@
 """Solves seeded layered bodies, and counts wrong numbers, false alarms and failures.
 
-    python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies | --columns]
+    python benchmarks/sweep.py [--first 0] [--count 1000] [--bodies | --columns | --waves]
                                [--only WORD] [--default-solver]
 
 They are slabs on a 2D strip, or with --bodies slabs, cylinders and spheres in 1D, which have
 capacities, orders by layer, point sources and reservoirs too. With --columns they are columns
-with a flow through them, in 1D or on a strip.
+with a flow through them, in 1D or on a strip. With --waves they are strings with an order above 1.
 
 It exits with 1 if a number is wrong without a warning, if a solve fails, or if 2% or more of the
 right answers have a warning. Under mpirun, all ranks share each solve.
@@ -16,6 +16,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ import numpy as np
 from bodies import Body, random_body
 from columns import Column, random_column
 from slabs import Slab, random_slab
+from strings import String, random_string
 
 import fracfem as ff
 
@@ -42,7 +44,7 @@ _FALSE_ALARMS = 0.02
 @dataclass(frozen=True)
 class Trial:
     mode: str
-    slab: Slab | Body | Column
+    slab: Slab | Body | Column | String
     cells: int | None
     options: dict[str, Any]
 
@@ -67,10 +69,10 @@ def body_trial(seed: int) -> Trial:
     return Trial(BODY_MODES[0 if "tolerance" in options else 1], random_body(seed), None, options)
 
 
-def column_trial(seed: int) -> Trial:
+def column_trial(seed: int, make: Callable[..., Column | String] = random_column) -> Trial:
     random = np.random.default_rng([seed, 5])
     mode = str(random.choice(COLUMN_MODES, p=_COLUMN_SHARES))
-    column = random_column(seed, strip=mode.endswith("strip"))
+    column = make(seed, strip=mode.endswith("strip"))
     options: dict[str, Any] = {"solver": ff.EachNode()} if random.random() < 0.1 else {}
     if mode.startswith("tolerance"):
         options["tolerance"] = float(10 ** random.uniform(-5 if column.width else -7, -2))
@@ -78,6 +80,10 @@ def column_trial(seed: int) -> Trial:
         options["h"] = column.length / 2 ** random.uniform(2, 8)
         options["degree"] = int(random.integers(1, 5))
     return Trial(mode, column, None, options)
+
+
+def wave_trial(seed: int) -> Trial:
+    return column_trial(seed, random_string)
 
 
 def judge(case: Trial) -> tuple[str, bool, str]:
@@ -110,12 +116,13 @@ def main() -> None:
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--bodies", action="store_true")
     kinds.add_argument("--columns", action="store_true")
+    kinds.add_argument("--waves", action="store_true")
     parser.add_argument("--only", default="", help="solve only the modes that hold this word")
     parser.add_argument("--default-solver", action="store_true", help="skip seeds with EachNode")
     args = parser.parse_args()
     make, modes = (body_trial, BODY_MODES) if args.bodies else (trial, MODES)
-    if args.columns:
-        make, modes = column_trial, COLUMN_MODES
+    if args.columns or args.waves:
+        make, modes = column_trial if args.columns else wave_trial, COLUMN_MODES
     modes = tuple(mode for mode in modes if args.only in mode)
     counts: Counter[tuple[str, str, bool]] = Counter()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
