@@ -176,6 +176,8 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
         "docs/problem-file.md",
         "docs/experiments.md",
         "docs/transport.md",
+        slow("docs/nonlinear.md"),
+        slow("docs/waves.md"),
     ],
 )
 def test_the_manuals_examples_run(folder, page):
