@@ -6,12 +6,13 @@ work=$(mktemp -d)
 trap 'rm -r "$work"' EXIT
 unset DISPLAY
 
-for demo in graded_mesh mixed_boundary theory release_fit oude_korendijk slug_test tritium lshape plume; do
+for demo in graded_mesh mixed_boundary theory release_fit oude_korendijk slug_test tritium lshape plume front; do
     python "$demo.py" --out "$work"
 done
 cp "$work"/*.png pictures/
 cp "$work/lshape/solution.png" pictures/lshape.png
 cp "$work/plume/solution.gif" pictures/plume.gif
+cp "$work"/front/*.gif pictures/
 
 for pair in tablet:2499.33 aquifer:18 bracket:28; do
     name=${pair%:*}
