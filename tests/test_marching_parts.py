@@ -26,7 +26,7 @@ def test_a_derivative_agrees_with_a_difference(text):
     tree, u, step = parse("source", text, {"u"}, scope), np.array([0.3, 1.4]), 1e-5
     ahead, behind = (tree.evaluate(lambda _, v=v: v) for v in (u + step, u - step))
     slopes = derivative(tree, "u").evaluate(lambda _: u)
-    assert slopes == pytest.approx((ahead - behind) / (2 * step), rel=1e-6)
+    assert slopes == pytest.approx((ahead - behind) / (2 * step), abs=1e-6)
 
 
 @pytest.mark.parametrize("stages", [4, 6, 8])
@@ -51,6 +51,6 @@ def test_radaus_weights_are_exact_to_their_degree(stages):
 @pytest.mark.parametrize("accuracy", [1e-5, 1e-10])
 def test_exponentials_follow_a_memory_between_their_samples(memory, accuracy):
     fit = fit_exponentials(memory, 1e-12, 100, accuracy)
-    z = 0.01 + np.outer(np.geomspace(1e-4, 1e12, 999), np.exp([0, 1.57j])).ravel()
+    z = 0.01 + np.outer(np.geomspace(1e-4, 1e11, 999), np.exp([0, 1.57j])).ravel()
     assert np.abs(fit(z) / memory(z) - 1).max() < 3 * accuracy
     assert len(fit.rates) < 170

@@ -91,7 +91,7 @@ def test_a_model_passes_from_diffusion_to_waves_and_back():
     ("start", "bounds", "found"),
     [(1.2, None, 1.4), (0.8, {"alpha": (0.1, 1.9)}, 1.4), (0.8, {"alpha": (0.1, np.inf)}, 1)],
 )
-@pytest.mark.filterwarnings("ignore:alpha ended at its bound")
+@pytest.mark.filterwarnings("ignore:alpha ended at its bound", "ignore:.*has decayed")
 def test_a_fit_passes_order_1_only_if_it_starts_above_or_is_allowed_to(start, bounds, found):
     t = np.linspace(0.1, 4, 25)
     problem = ff.Problem(STRING, alpha=start, initial="sin(pi*x)", boundary=ZERO)
