@@ -1,6 +1,7 @@
 """One march through time, which yields the solution at the output times or says why it stops."""
 
 import logging
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -25,6 +26,7 @@ _MOST_FAILURES = 40  # in a row; at t = 0 nothing else bounds the step from belo
 # The layer at a side is thinner than the cells at first, and oscillates. So a negative diffusivity
 # stops the march only from this part of the way to an output.
 _SETTLED = 1e-2
+_PARTS_OF_A_STEP = 1024  # to which the time of that is found
 _COARSE = "if the true solution does not, the mesh is too coarse"
 
 
@@ -79,7 +81,7 @@ class March:
             _log.info("marching: t = %.6g", steps.t)
             stages = self._step()
             Z = stages.increments
-            self._check_diffusivity(equations.w + Z[-1])
+            self._check_diffusivity(Z)
             for t in steps.outputs:
                 part = min(1.0, (t - steps.t) / steps.h)
                 weights = method.through_stages(part)
@@ -123,14 +125,21 @@ class March:
             t, f"{cause or 'the steps became too short'}; smooth any jump that a term has in u"
         )
 
-    def _check_diffusivity(self, w: Array) -> None:
-        steps = self._steps
-        anywhere, throughout = self._equations.terms.negative_diffusivity(steps.end, w)
+    def _check_diffusivity(self, increments: Array) -> None:
+        equations, steps = self._equations, self._steps
+
+        def negative(part: float) -> tuple[bool, bool]:
+            w = equations.w + equations.method.of_increments(part) @ increments
+            return equations.terms.negative_diffusivity(steps.t + part * steps.h, w)
+
+        anywhere, throughout = negative(1)
         if not anywhere:
             self._negative_since = None
             return
         if self._negative_since is None:
-            self._negative_since = steps.t
+            parts = np.linspace(0, 1, _PARTS_OF_A_STEP + 1)
+            last = max(0, bisect_left(parts, True, key=lambda part: negative(part)[0]) - 1)
+            self._negative_since = steps.t + parts[last] * steps.h
         if throughout and steps.maturity > _SETTLED:
             raise Stopped(self._negative_since, f"the diffusivity turns negative; {_COARSE}")
         if len(steps.outputs) and not self.warnings:
