@@ -111,7 +111,7 @@ class March:
                 misfit = self.norm((method.through_stages(0) @ Z)[None])
                 if steps.accepts(misfit, self.norm(Z), self._allowed(Z)):
                     return stages
-            if shortest:
+            if shortest or steps.chatters:
                 break
         raise self._stop(cause)
 
@@ -119,10 +119,10 @@ class March:
         t = self._steps.t
         if isinstance(cause, NotFinite):
             return Stopped(t, f"{cause}; guard it, as with max(u, 0), or refine the mesh")
-        if t and self._growing:
+        if t and self._growing and not self._steps.chatters:
             return Stopped(t, f"the solution blows up; {_COARSE}")
         return Stopped(
-            t, f"{cause or 'the steps became too short'}; smooth any jump that a term has in u"
+            t, f"{cause or 'the steps stay too short'}; smooth any jump that a term has in u"
         )
 
     def _check_diffusivity(self, increments: Array) -> None:

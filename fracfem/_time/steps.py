@@ -10,6 +10,7 @@ their step's age over that of the next output, and the steps start tiny and grow
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _LEAST_FACTOR, _MOST_FACTOR, _LEAST_FIRST_FACTOR = 0.2, 4, 1e-4  # from one leng
 _AFTER_FAILURE = 0.3
 _WORTH_CHANGING = 1.4  # a new length costs new factorisations
 _RESOLUTION = 1e-11  # of t: the stages of a shorter step are lost in rounding
+_MANY_FAILURES, _RECENT = 150, 0.997  # and the share of t since which they count
 _SAME = 1e-9  # relative, for lengths
 
 
@@ -44,6 +46,7 @@ class Steps:
         self._wanted, self._dense = first, 0.0  # lengths without and with outputs inside
         self._before: tuple[float, float] | None = None  # the latest step's length and error
         self._rejected = False
+        self._failures: deque[float] = deque(maxlen=_MANY_FAILURES)  # their times
         self._plan()
 
     @property
@@ -70,6 +73,11 @@ class Steps:
     @property
     def is_shortest(self) -> bool:
         return self.h <= 2 * _RESOLUTION * self.t
+
+    @property
+    def chatters(self) -> bool:
+        """Whether steps keep failing with hardly any progress, as where u slides along a jump."""
+        return len(self._failures) == _MANY_FAILURES and self._failures[0] > _RECENT * self.t
 
     @property
     def outputs(self) -> Array:
@@ -115,6 +123,8 @@ class Steps:
         """Try again. A step that fails at a landmark shows that the data switch there."""
         if self.t in self._ends:
             self._singular_at, self._before = self.t, None
+            self._failures.clear()
+        self._failures.append(self.t)
         self._wanted, self._rejected = factor * self.h, True
         self._plan()
 
