@@ -215,6 +215,18 @@ def test_a_fit_finds_the_order_and_the_rate():
     assert fit.parameters == pytest.approx({"alpha": 0.6, "k": 1}, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("-1e3 * u * exp(-((x - 0.31) / 1e-3)^2)", "jumps or peaks inside cells"),
+        ("-u^2 + exp(-((x - t) / 1e-2)^2)", "moves, and is too narrow"),
+    ],
+)
+def test_a_peak_that_the_cells_miss_gets_a_warning(source, cause):
+    with pytest.warns(ff.AccuracyWarning, match=cause):
+        ff.solve(problem(initial=1, source=source), [1], h=0.25, accuracy=1e-3)
+
+
 def test_progress_is_given_in_t(caplog):
     with caplog.at_level(logging.INFO, "fracfem"):
         ff.solve(problem(initial=1, source="-u^2"), [1], h=0.5, accuracy=1e-3)

@@ -54,6 +54,11 @@ class Law:
         slopes = values if isinstance(self.source, Node) else difference
         return lambda times, u: np.nan_to_num(slopes(times, u), posinf=0, neginf=0)
 
+    def parts_in_space(self) -> list[Datum]:
+        """The parts of an expression that depend on x alone."""
+        parts = steady_parts(self.source, {"t", "u"})[1] if isinstance(self.source, Node) else {}
+        return [Datum(self.key, part) for part in parts.values()]
+
     def landmarks(self, end: float) -> Array:
         """The times at which it switches or peaks, as for any datum."""
         return Datum(self.key, self.source, in_time=True).landmarks(end, np.empty((0, 3)))

@@ -56,6 +56,15 @@ def about_rounding(system: System, error: float, shift: float, settings: Setting
     return [f"{missed}rounding stopped the solves at an estimated relative error of {error:.0e}"]
 
 
+def about_moving_data(loads: Sequence[Load]) -> list[str]:
+    return [
+        f"{load.key}: moves, and is too narrow or sharp for the cells, so its integrals may be "
+        f"off by {load.unresolved:.0e}; refine the mesh"
+        for load in loads
+        if load.unresolved
+    ]
+
+
 def about_time(loads: Sequence[Load], inversion: Quadrature, settings: Settings) -> list[str]:
     allowed = _MARGIN * max(settings.accuracy, _ROUNDING)
     warnings = [
@@ -65,12 +74,7 @@ def about_time(loads: Sequence[Load], inversion: Quadrature, settings: Settings)
         for load in loads
         if load.time_error > allowed and isinstance(load.history, Piecewise)
     ]
-    warnings += [
-        f"{load.key}: moves, and is too narrow or sharp for the cells, so its integrals may be "
-        f"off by {load.unresolved:.0e}; refine the mesh"
-        for load in loads
-        if load.unresolved
-    ]
+    warnings += about_moving_data(loads)
     if inversion.singular:
         warnings.append(
             "velocity: the solution on this mesh grows too fast to be followed, so the numbers are "

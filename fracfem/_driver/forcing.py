@@ -1,17 +1,19 @@
 """The data that do not depend on u, at any time, for a march."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fracfem import _limits
 from fracfem._data.datum import Laplace, Signal
-from fracfem._driver.loads import Kind, Load
+from fracfem._driver.loads import Kind, Load, unresolved
 from fracfem._driver.system import System
 from fracfem._errors import InputError
 from fracfem._parallel import summed, together
 from fracfem._types import Array
 
+_SPOT_CHECKS = np.array([0.043, 0.21, 0.47, 0.93])  # of the last time; no symmetry hides an error
 _SHORTER, _EARLIEST = 1e-2, 1e-200  # in the search for where singular data no longer matter
 
 
@@ -42,6 +44,14 @@ class Forcing:
         for load in self.loads:
             sums[{Kind.DIRICHLET: 0, Kind.SOURCE: 1}.get(load.kind, 2)] += self.of(load, times)
         return sums[0], sums[1], sums[2]
+
+    def checked(self, end: float) -> list[Load]:
+        """The loads of data that move, with what their fixed quadrature gets wrong."""
+        return [
+            replace(load, unresolved=unresolved(self._system, load, end * _SPOT_CHECKS))
+            for load in self.loads
+            if load.sample is not None and load.kind is not Kind.DIRICHLET
+        ]
 
     def landmarks(self, end: float) -> Array:
         """The times at which the data switch or peak."""

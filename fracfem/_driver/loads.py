@@ -248,19 +248,23 @@ def _compressed(
     )  # fmt: skip
     _check_integrable(load.key, fit)
     # Dirichlet values are interpolated, so they have no quadrature to check.
-    missed = 0.0 if load.kind is Kind.DIRICHLET else _unresolved(system, load, sample, fit)
+    missed = 0.0 if load.kind is Kind.DIRICHLET else unresolved(system, load, _telling_times(fit))
     return replace(load, vectors=vectors / scale, history=fit, time_error=error, unresolved=missed)
 
 
-def _unresolved(
-    system: System, load: Load, sample: Callable[[float], Array], fit: Piecewise
-) -> float:
-    """Compare the fixed quadrature with an adaptive one, at the peak and at a few other times."""
+def _telling_times(fit: Piecewise) -> Array:
+    """The peak, and a few other times."""
     lengths, count = np.diff(fit.edges), len(fit.coefficients)
     peak = np.argmax(np.abs(fit.coefficients[:, 0]).sum(axis=1) * lengths)
-    sums = []
-    for panel in {int(peak), count // 4, count // 2, 3 * count // 4}:
-        t = fit.edges[panel] + _OFF_CENTRE * lengths[panel]
+    panels = np.unique([peak, count // 4, count // 2, 3 * count // 4])
+    return fit.edges[panels] + _OFF_CENTRE * lengths[panels]
+
+
+def unresolved(system: System, load: Load, times: Array) -> float:
+    """For data that move: compare the fixed quadrature with an adaptive one, at those times."""
+    sample, sums = load.sample, []
+    assert sample is not None
+    for t in times:
         still = Term(load.term.space.at(t))
         careful = _in_space(system, load.kind, load.side, still, _SPOT_CHECK).vectors[0]
         sums.append(t * np.abs([careful - sample(t), careful]).sum(axis=1))

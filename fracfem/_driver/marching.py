@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracfem._driver import fluxes
+from fracfem._driver import advice, fluxes
 from fracfem._driver.evolution import Evolution, Result
 from fracfem._driver.factors import Factors
 from fracfem._driver.fluxes import Fluxes
@@ -93,8 +93,14 @@ class Marching(Evolution):
                 fields[row], flux[row] = state.w, inflows(state)
         layer = Layer(slice(None), fields, np.eye(len(times)))
         warnings = [*march.warnings, *self._warnings(march, times, fields, memories.values())]
+        moving = forcing.checked(times[-1])
         return Result(
-            Fields(system.space, (layer,)), observe(fields), flux, given, warnings=warnings
+            Fields(system.space, (layer,)),
+            observe(fields),
+            flux,
+            given,
+            unresolved=max((load.unresolved for load in moving), default=0.0),
+            warnings=warnings + advice.about_moving_data(moving),
         )
 
     def _own_landmarks(self, end: float) -> Array:

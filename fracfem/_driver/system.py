@@ -22,6 +22,7 @@ from fracfem._parallel import summed
 from fracfem._space.boundary import RobinSide, Side, find_sides
 from fracfem._space.coefficients import Coefficient
 from fracfem._space.loads import Effort, facet_blocks
+from fracfem._space.nonlinear import unresolved_laws
 from fracfem._space.regions import named_regions
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import Space
@@ -84,7 +85,7 @@ class System:
         self.free = self.inner | self.ties.leaders.any(axis=0)
         self.family = self.ties.applied(self.whole).restricted(self.free)
         self.dofs = self.family.layout.total
-        self._survey(coefficients)
+        self._survey(equation, coefficients)
 
     def select(self, *terms: str) -> Array:
         """The theta that is 1 for the operators of these terms, and 0 for the others."""
@@ -193,7 +194,7 @@ class System:
         lowest /= 1 + stored / volume
         return OperatorFamily(layout, found, gram, connected_pieces(layout, gram), lowest)
 
-    def _survey(self, coefficients: dict[str, Coefficient]) -> None:
+    def _survey(self, equation: Equation, coefficients: dict[str, Coefficient]) -> None:
         """Find what the cells miss of coefficients that vary within them."""
         self.warnings = [*self.space.grid.flaws.warnings]
         self.missed_by_cell = np.zeros(self.space.grid.count)
@@ -202,7 +203,10 @@ class System:
         }
         if self.flow:
             found["velocity"] = self.flow.velocity.unresolved()
-        for key, (share, by_cell) in found.items():
+        for key, (share, by_cell) in (
+            *found.items(),
+            *unresolved_laws(self.space, equation).items(),
+        ):
             self.missed_by_cell += by_cell
             if share > _MISSED_SHARE:
                 self.warnings.append(

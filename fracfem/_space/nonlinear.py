@@ -9,21 +9,26 @@ slopes as their coefficients.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from fracfem._data.datum import Datum
 from fracfem._data.laws import Law
+from fracfem._data.regional import RegionalDatum
+from fracfem._data.tree import constant
 from fracfem._equation import Equation
 from fracfem._nonlinear import Laws
 from fracfem._parallel import largest, together
 from fracfem._space import forms
 from fracfem._space.assembly import Assembler, Refillable
 from fracfem._space.boundary import Side
-from fracfem._space.coefficients import Coefficient
+from fracfem._space.coefficients import Coefficient, unresolved_share
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
+from fracfem._space.sampler import Sampler, make_sampler
 from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._types import Array
 
@@ -224,6 +229,24 @@ class NonlinearTerms:
             ratios = block.values(times, block.u(w))[0] / self._typical.scalar(block.points)
             images[:, np.isin(points.cells, block.points.cells)] *= ratios
         return images
+
+
+def unresolved_laws(space: Space, equation: Equation) -> dict[str, tuple[float, Array]]:
+    """By key, `Coefficient.unresolved` for the part of its laws that the cells miss most."""
+    found: dict[str, tuple[float, Array]] = {}
+    tables = {"source": equation.source_laws, "diffusivity": equation.diffusivity_laws}
+    for key, laws in tables.items():
+        zeros = dict.fromkeys(laws, Datum(key, constant(0)))
+        for name, law in laws.items():
+            for part in law.parts_in_space() if law else ():
+                data = make_sampler(space, RegionalDatum(key, zeros | {name: part}))
+                own = unresolved_share(space, [data], partial(_size, data), resists=False)
+                found[key] = max(own, found.get(key, own), key=itemgetter(0))
+    return found
+
+
+def _size(data: Sampler, points: Points) -> Array:
+    return np.abs(data(points))
 
 
 @dataclass(frozen=True)
