@@ -19,7 +19,8 @@ from fracfem._types import Array
 
 _SLOWEST, _FASTEST = 0.2, 5  # rates, times the lowest and the highest frequency
 _SAMPLES_PER_RATE = 4
-_DENSER, _TRIES = 1.3, 3  # for a memory with poles of its own, such as a mobile-immobile one
+# A memory with poles of its own, such as a mobile-immobile one, needs denser rates near them.
+_NEAR, _TRIES = 3.0, 6  # in the logarithm
 _ROUNDING = 1e-13
 
 
@@ -43,19 +44,30 @@ def fit_exponentials(memory: Memory, shortest: float, last: float, accuracy: flo
     if is_classical(memory):
         return Exponentials(1.0, np.empty(0), np.empty(0), 0.0)
     accuracy, span = max(accuracy, _ROUNDING), last / shortest
-    count, fits = math.log(span * _FASTEST / _SLOWEST) * math.log(10 / accuracy) / math.pi**2, []
-    for attempt in range(_TRIES):
-        rates = np.r_[0, np.geomspace(_SLOWEST, _FASTEST * span, round(count * _DENSER**attempt))]
-        z = 1 + 1j * np.geomspace(_SLOWEST / 10, span, _SAMPLES_PER_RATE * len(rates))
-        wanted = memory(z / last) / (z / last)
-        columns = np.c_[np.ones(len(z)), 1 / np.add.outer(z, rates)] / wanted[:, None]
-        sizes = np.abs(columns).max(axis=0)
-        rows = np.r_[columns.real, columns.imag] / sizes
-        w = np.linalg.lstsq(rows, np.repeat([1.0, 0.0], len(z)), _ROUNDING / 10)[0] / sizes
-        fits.append(Exponentials(w[0], w[1:] / last, rates / last, np.abs(columns @ w - 1).max()))
-        if fits[-1].error <= accuracy:
+    count = math.log(span * _FASTEST / _SLOWEST) * math.log(10 / accuracy) / math.pi**2
+    logarithms, fits = np.linspace(*np.log([_SLOWEST, _FASTEST * span]), round(count)), []
+    for _ in range(_TRIES):
+        fit, worst = _fit(memory, logarithms, last, span)
+        fits.append(fit)
+        if fit.error <= accuracy:
             break
+        middles = (logarithms[1:] + logarithms[:-1]) / 2
+        logarithms = np.union1d(logarithms, middles[np.abs(middles - np.log(worst)) < _NEAR])
     return min(fits, key=lambda fit: fit.error)
+
+
+def _fit(memory: Memory, logarithms: Array, last: float, span: float) -> tuple[Exponentials, float]:
+    """With those logarithms of the rates times `last`. Also give the worst |z| times `last`."""
+    places = np.arange(0, len(logarithms) - 1, 1 / _SAMPLES_PER_RATE)
+    y = np.exp(np.interp(places, np.arange(len(logarithms)), logarithms))
+    z = 1 + 1j * np.r_[np.linspace(0, y[0], _SAMPLES_PER_RATE), y[y < span], span]
+    rates, wanted = np.r_[0, np.exp(logarithms)], memory(z / last) / (z / last)
+    columns = np.c_[np.ones(len(z)), 1 / np.add.outer(z, rates)] / wanted[:, None]
+    sizes = np.abs(columns).max(axis=0)
+    rows = np.r_[columns.real, columns.imag] / sizes
+    w = np.linalg.lstsq(rows, np.repeat([1.0, 0.0], len(z)), _ROUNDING / 10)[0] / sizes
+    errors = np.abs(columns @ w - 1)
+    return Exponentials(w[0], w[1:] / last, rates / last, errors.max()), abs(z[errors.argmax()])
 
 
 class Derivative:
