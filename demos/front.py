@@ -6,8 +6,8 @@ from rich.table import Table
 
 import fracfem as ff
 
-ENDS = {1: 3.0, 0.7: 3.0}  # the last time, by order
-PROBES = {"at the corner": [0, 0], "at the far end": [0.5, -0.9]}
+ENDS = {1: 3.6, 0.7: 1.8}  # the last time, by order
+PROBES = {"at the corner": [0, 0], "at the far end": [-0.5, -0.9]}
 
 
 def spreading(alpha: float) -> ff.Problem:
