@@ -41,6 +41,8 @@ bench: setup
 	.venv/ttim/bin/python -m pip install --quiet ttim
 	$(BIN)/python -m venv .venv/adepy
 	.venv/adepy/bin/python -m pip install --quiet adepy
+	$(BIN)/python -m venv .venv/pycaputo
+	.venv/pycaputo/bin/python -m pip install --quiet pycaputo
 	$(BIN)/python benchmarks/run.py --out "$(OUT)" $(BENCH)
 
 setup: .venv/.ready

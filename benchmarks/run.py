@@ -216,6 +216,10 @@ def adepy() -> Iterator[str]:
     yield script("against_adepy.py")
 
 
+def pycaputo() -> Iterator[str]:
+    yield script("against_pycaputo.py")
+
+
 def plume() -> Iterator[str]:
     unknowns = max(10_000, round(200_000 * 4.0 ** (args.level - 8)))  # cell Peclet stays below 1
     command = [sys.executable, HERE / "plume.py", "--unknowns", str(unknowns)]
@@ -227,7 +231,7 @@ def plume() -> Iterator[str]:
 
 PARTS = {
     part.__name__: part
-    for part in (contours, stepping, scaling, chart, features, fits, adepy, plume, box)
+    for part in (contours, stepping, scaling, chart, features, fits, adepy, pycaputo, plume, box)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
