@@ -22,8 +22,8 @@ import numpy as np
 import fracfem as ff
 
 ALPHA, GROWTH, LENGTH = 0.7, 3.0, 10.0  # both ends are sealed, and u(x, 0) = exp(-x^2) / 2
-FINAL_TIME = 2.0  # the front is then in the middle of the interval
-INTERVALS = 64  # between collocation points; 96 change the answer by less than 1e-10
+FINAL_TIME = 2.0  # u then falls from 0.93 to 0.59 along the interval
+INTERVALS = 64  # between collocation points; 96 change the answer only by rounding
 STEPS = (100, 200, 400, 800, 1600, 3200)
 GRADING = 2.0  # t_n = T (n / N)^2 keeps the second order, although u - u0 starts as t^alpha
 TOLERANCE = 1e-9  # fracfem's, far below pycaputo's error
