@@ -198,9 +198,9 @@ def chart() -> Iterator[str]:
     yield "See error_against_time.png."
 
 
-def script(name: str) -> str:
+def script(name: str, *options: str) -> str:
     return subprocess.run(
-        [sys.executable, HERE / name], stdout=subprocess.PIPE, text=True, check=True
+        [sys.executable, HERE / name, *options], stdout=subprocess.PIPE, text=True, check=True
     ).stdout
 
 
@@ -229,9 +229,26 @@ def plume() -> Iterator[str]:
         raise subprocess.CalledProcessError(process.returncode, command)
 
 
+def allen_cahn() -> Iterator[str]:
+    unknowns = max(5000, round(50_000 * 4.0 ** (args.level - 8)))  # fewer miss the phases' borders
+    yield script("allen_cahn.py", "--unknowns", str(unknowns), "--out", str(args.out))
+
+
 PARTS = {
     part.__name__: part
-    for part in (contours, stepping, scaling, chart, features, fits, adepy, pycaputo, plume, box)
+    for part in (
+        contours,
+        stepping,
+        scaling,
+        chart,
+        features,
+        fits,
+        adepy,
+        pycaputo,
+        plume,
+        allen_cahn,
+        box,
+    )
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
