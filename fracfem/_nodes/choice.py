@@ -20,14 +20,14 @@ from fracfem._parallel import Comm
 
 _TYPICAL_NODES = 10  # they share one ordering
 _MOST_WHOLE_SPACE = 2000  # unknowns in 1D; the basis is dense, and grows as their square
-_MOST_WITH_ADVECTION = 4000  # a front needs a Krylov space of a good part of the unknowns
+_MOST_WITH_FRONTS = 4000  # a front needs a Krylov space of a good part of the unknowns
 
 
 def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeSolver:
     used: set[str] = set()
     if isinstance(method, EachNode):
         solver: NodeSolver = _each_node(family, method, used)
-    elif _whole_space_pays(family, method):
+    elif _whole_space_pays(family, method, fronts=not family.symmetric):
         solver = WholeSpaceSolver(family)
     else:
         solver = _krylov(family, method, used)
@@ -35,11 +35,12 @@ def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeS
     return _WarningOfUnused(solver, family.layout.comm, given, used) if given else solver
 
 
-def _whole_space_pays(family: OperatorFamily, method: Krylov) -> bool:
+def _whole_space_pays(family: OperatorFamily, method: Krylov, fronts: bool) -> bool:
+    """Advection and waves have `fronts`."""
     layout, own_choice = family.layout, method.multigrid or method.petsc_options
     most = min(method.max_vectors, _MOST_WHOLE_SPACE)
-    if not family.symmetric and method.max_vectors == Krylov.max_vectors:
-        most = _MOST_WITH_ADVECTION
+    if fronts and method.max_vectors == Krylov.max_vectors:
+        most = _MOST_WITH_FRONTS
     small = layout.dimension == 1 and 0 < layout.total <= most
     return small and not own_choice
 
@@ -58,7 +59,10 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
     solver: NodeSolver
     if symmetric:
         usual = KrylovSolver(family, linear(options.MULTIGRID), method.max_vectors)
-        solver = _ByPath(usual, partial(ArnoldiSolver, family, tight, method.max_vectors))
+        if _whole_space_pays(family, method, fronts=True):
+            solver = _ByPath(usual, partial(WholeSpaceSolver, family))
+        else:
+            solver = _ByPath(usual, partial(ArnoldiSolver, family, tight, method.max_vectors))
     else:
         solver = ArnoldiSolver(family, tight, method.max_vectors)
     # A problem that needs multigrid may be too large to factorise.
