@@ -12,7 +12,7 @@ from fracfem._accuracy import foci
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
 from fracfem._driver import meshing, wells
-from fracfem._geometry import adapt, arcs, layers, reference
+from fracfem._geometry import adapt, arcs, coats, layers, reference
 from fracfem._geometry.cells import INTERFACE, Cells, with_interfaces
 from fracfem._geometry.interval import Interval, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
@@ -123,6 +123,15 @@ class AdaptiveMesh:
         return self._replace(
             on_root(self._comm, finer), max(most, count) * _OVERSHOOT, growth * count
         )
+
+    def bisect_all(self, most: float) -> bool:
+        """Give False, and keep the mesh, if that would give over `most` cells."""
+
+        def finer() -> Cells:
+            base = cast(Cells, self._base)
+            return coats.bisect(base, np.arange(len(base.vertices)), self._problem.domain)[0]
+
+        return self._replace(on_root(self._comm, finer), most * _OVERSHOOT, most)
 
     def _replace(self, base: Cells | None, room_for_layers: float, most: float) -> bool:
         """Take this base mesh, unless it gives over `most` cells."""

@@ -129,7 +129,7 @@ def adapt(
     settings = _tightened(settings, aim)
     kind = ExtrudedMesh if isinstance(problem.domain, Extruded) else AdaptiveMesh
     mesh = kind(problem, comm, aim, fixed_degree or _best_degree(aim, 2), GAP, times, probes)
-    steps = _Steps(mesh, aim, fixed_degree, strict)
+    steps = _Steps(mesh, aim, fixed_degree, strict, problem._equation.has_waves)
     best: Assessment | None = None
     reference: Run | None = None
     history: list[float] = []
@@ -201,9 +201,14 @@ class _Steps:
     """Chooses between a higher degree and a finer mesh, within the limit on unknowns."""
 
     def __init__(
-        self, mesh: AdaptiveMesh | ExtrudedMesh, aim: float, fixed_degree: int | None, strict: bool
+        self,
+        mesh: AdaptiveMesh | ExtrudedMesh,
+        aim: float,
+        fixed_degree: int | None,
+        strict: bool,
+        waves: bool,
     ) -> None:
-        self._mesh, self._aim, dimension = mesh, aim, mesh.grid.dimension
+        self._mesh, self._aim, self._waves, dimension = mesh, aim, waves, mesh.grid.dimension
         self._most = _limits.limit("tolerance_unknowns") / (_COST_IN_3D if dimension == 3 else 1)
         self.gap = GAP if strict or dimension < 3 else _CHEAP_GAP
         self._most *= 1 if strict else _MODEST_UNKNOWNS[dimension]
@@ -216,6 +221,8 @@ class _Steps:
             self._most *= _EXTRUDED_ROOM if strict else 1
             self.gap = self._stride = _CHEAP_GAP if mesh.mild else self.gap
         self.degree = self._usual = fixed_degree or _best_degree(aim, dimension)
+        if waves and dimension == 1:  # a high degree carries a front with the least dispersion
+            self.degree = self._usual = self._highest
         if not mesh.refinable:
             self._usual = int(_limits.limit("degree")) - GAP
         while self.degree > (fixed_degree or 1) and self._size() > self._most / _ROOM_TO_REFINE:
@@ -242,6 +249,10 @@ class _Steps:
         room = _FULL * self._most / self._size() * mesh.grid.total_count
         if mesh.grid.total_count > room:
             return f"more unknowns would pass the limit {_limits.variable('tolerance_unknowns')}"
+        # A wave is reflected by coarse cells on its way, where no error shows at an output time.
+        reflected = self._waves and slow and latest.errors.max() < _RESOLVED
+        if reflected and isinstance(mesh, AdaptiveMesh) and mesh.bisect_all(room):
+            return None
         marks = indicators(latest, target)
         if mesh.anticipate(latest, marks, target, room):
             self._just_layered = True
