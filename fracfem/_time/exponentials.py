@@ -45,7 +45,8 @@ def fit_exponentials(memory: Memory, shortest: float, last: float, accuracy: flo
         return Exponentials(1.0, np.empty(0), np.empty(0), 0.0)
     accuracy, span = max(accuracy, _ROUNDING), last / shortest
     count = math.log(span * _FASTEST / _SLOWEST) * math.log(10 / accuracy) / math.pi**2
-    logarithms, fits = np.linspace(*np.log([_SLOWEST, _FASTEST * span]), round(count)), []
+    logarithms = np.linspace(math.log(_SLOWEST), math.log(_FASTEST * span), round(count))
+    fits = []
     for _ in range(_TRIES):
         fit, worst = _fit(memory, logarithms, last, span)
         fits.append(fit)
