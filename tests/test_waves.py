@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sweep
 from columns import euler
 from pymittagleffler import mittag_leffler
 from support import ENDS, SOLVERS, ZERO, slope, slow
@@ -129,3 +130,10 @@ def test_a_fit_finds_the_initial_rate():
 def test_what_waves_cannot_have_is_refused_by_name(change, cause):
     with pytest.raises(ff.InputError, match=cause):
         replace(ff.Problem(STRING, alpha=1.5, boundary=ZERO), **change)
+
+
+@pytest.mark.parametrize("seed", [1, 16, 26, 41, pytest.param(76, marks=pytest.mark.slow)])
+def test_a_seeded_string_is_right_and_has_no_warning(seed):
+    """The last has a front that coarse cells on its way reflect."""
+    grade, warned, details = sweep.judge(sweep.wave_trial(seed))
+    assert (grade, warned) == ("right", False), details
