@@ -53,28 +53,28 @@ class Scheme:
 
 
 # The tunings were the best at 50,000 unknowns among 2 to 4 points, reductions of 0.03 to 0.3,
-# SuperLU (two to four times as slow), tolerances of 1e-6 to 1e-2 and gradings of 1 to 2.3. All take
+# SuperLU (two to four times as slow), several tolerances, and gradings of 1 to 2.3. All take
 # about one Newton iteration in a step. With two points, what that iteration leaves cancels a part
 # of the scheme's own error. The baselines keep that luck, which does not last to small errors.
 SCHEMES = (
     Scheme(
         "BDF2 convolution quadrature",
         baselines.bdf2,
-        rate=2,
+        rate=baselines.BDF2_ORDER,
         swept=(60, 120, 1000, 2500, 6000),
-        loose=Tuning(tolerance=1e-3, points=2, reduction=0.1),
-        strict=Tuning(tolerance=1e-4, points=3, reduction=0.1),
+        loose=Tuning(tolerance=15, points=2, reduction=0.1),
+        strict=Tuning(tolerance=1, points=4, reduction=0.1),
     ),
     Scheme(
         "L1 on graded steps",
         baselines.l1,
-        rate=2 - job.ALPHA,
+        rate=baselines.L1_ORDER,
         swept=(100, 400, 4000),
-        loose=Tuning(tolerance=1e-3, points=2, reduction=0.3, grading=1.5),
-        strict=Tuning(tolerance=1e-3, points=3, reduction=0.1, grading=1.5),
+        loose=Tuning(tolerance=15, points=2, reduction=0.3, grading=1.5),
+        strict=Tuning(tolerance=15, points=3, reduction=0.1, grading=1.5),
     ),
 )
-CONVERGED = Tuning(tolerance=1e-9, points=4, reduction=0.01, grading=(2 - job.ALPHA) / job.ALPHA)
+CONVERGED = Tuning(tolerance=1e-3, points=4, reduction=0.01, grading=(2 - job.ALPHA) / job.ALPHA)
 
 
 @dataclass(frozen=True)

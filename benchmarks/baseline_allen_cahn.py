@@ -22,6 +22,7 @@ from scipy import sparse
 from scipy.linalg import blas
 from scipy.sparse import linalg
 
+BDF2_ORDER, L1_ORDER = 2, 2 - job.ALPHA  # the errors fall as steps^-order
 BLOCK = baseline_plume.BLOCK  # steps between updates of the older history
 MOST_ITERATIONS = 50  # of Newton's method in a step; more mean that the steps are too long
 STALE_AFTER = 3  # Newton iterations in a step, after which a factorisation is renewed
@@ -39,7 +40,9 @@ class Diverged(Exception):
 class Tuning:
     """What can be chosen for a scheme, apart from the number of steps."""
 
-    tolerance: float  # Newton's method stops after a correction with a smaller root mean square
+    # Newton's method stops after a correction whose root mean square is below this times
+    # steps^-order. A fixed tolerance would spoil the order, by what it leaves in the first steps.
+    tolerance: float
     points: int  # the latest solutions, from which a polynomial gives the starting guess
     reduction: float  # of the residual by conjugate gradients; 0 means SuperLU instead
     grading: float = 1.0  # r in t_n = T (n / N)^r, for the L1 scheme
@@ -135,8 +138,8 @@ class Stepper:
     precision, which changes only the speed of convergence.
     """
 
-    def __init__(self, forms: Forms, tuning: Tuning) -> None:
-        self._tuning = tuning
+    def __init__(self, forms: Forms, tuning: Tuning, steps: int, order: float) -> None:
+        self._tuning, self._tolerance = tuning, tuning.tolerance * steps**-order
         self.M, S = assembled(forms.mass), assembled(forms.stiffness)  # with one pattern
         self._linear, self._areas = job.K * S.data - self.M.data, self.M.sum(axis=1)
         rows = np.repeat(np.arange(len(self._areas)), np.diff(self.M.indptr))
@@ -185,7 +188,7 @@ class Stepper:
             correction = self._solve(residual / size) * (size * self._scale)
             u -= correction
             self.iterations += 1
-            if np.linalg.norm(correction) <= self._tuning.tolerance * np.sqrt(len(u)):
+            if np.linalg.norm(correction) <= self._tolerance * np.sqrt(len(u)):
                 increment, self.u = u - self.u, u
                 self._latest[self._count % len(self._latest)] = u
                 self._count += 1
@@ -198,7 +201,7 @@ def bdf2(forms: Forms, steps: int, tuning: Tuning, final_time: float) -> np.ndar
 
     Half the initial forces again in the first step are the correction that keeps that order.
     """
-    stepper, rate = Stepper(forms, tuning), (steps / final_time) ** job.ALPHA
+    stepper, rate = Stepper(forms, tuning, steps, BDF2_ORDER), (steps / final_time) ** job.ALPHA
     history = baseline_plume.History(job.ALPHA, steps, len(stepper.u))
     lead = rate * history.first
     increment = stepper.step(lead, np.zeros_like(stepper.u), stepper.forces(stepper.u) / 2)
@@ -223,7 +226,7 @@ def l1(forms: Forms, steps: int, tuning: Tuning, final_time: float) -> np.ndarra
     u is linear in each step, so an increment's weight is the kernel's mean over that step. The
     increments of the current block are summed directly, and the older ones by exponentials.
     """
-    stepper, power = Stepper(forms, tuning), 1 - job.ALPHA
+    stepper, power = Stepper(forms, tuning, steps, L1_ORDER), 1 - job.ALPHA
     times = final_time * (np.arange(steps + 1) / steps) ** tuning.grading
     sizes, rates = kernel_exponentials(np.diff(times)[min(BLOCK, steps - 1)], final_time)
     states, increments = (np.zeros((rows, len(stepper.u))) for rows in (len(rates), BLOCK))
