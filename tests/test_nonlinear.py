@@ -9,6 +9,8 @@ from scipy.special import erfc, gamma
 from support import SEALED, ZERO, cli, slope, slow, write
 
 import fracfem as ff
+from fracfem._linear import options
+from fracfem._linear.petsc import PetscSolver
 
 pytestmark = pytest.mark.parallel
 ROD = ff.interval(0, 1)
@@ -149,6 +151,25 @@ def test_a_stiff_reaction_in_one_region_absorbs_like_a_dirichlet_side():
     sink = problem(layers, alpha=1, initial={"sink": 0, "default": 1}, source=uptake)
     solution = ff.solve(sink, [0.1], probes=[[0.3]], tolerance=1e-3)
     assert solution.probes[0, 0] == pytest.approx(1 - erfc(0.3 / np.sqrt(0.4)), abs=1e-3)
+
+
+@pytest.mark.parametrize("iterations", [60, 1])
+def test_short_steps_iterate_and_factorise_only_if_that_fails(iterations, monkeypatch):
+    monkeypatch.setitem(options.JACOBI, "ksp_max_it", iterations)
+    kinds, set_matrix = [], PetscSolver.set_matrix
+
+    def spy(solver, matrix):
+        kinds.append(solver.direct)
+        set_matrix(solver, matrix)
+
+    data = {"alpha": 0.7, "initial": "x + y^2", "diffusivity": 0.5}
+    linear = ff.solve(problem(ff.lshape(), reaction=2, **data), [1e-3, 10], h=0.05)
+    monkeypatch.setattr(PetscSolver, "set_matrix", spy)
+    marched = ff.solve(
+        problem(ff.lshape(), source="-2 * u", **data), [1e-3, 10], h=0.05, accuracy=1e-5
+    )
+    assert marched.total == pytest.approx(linear.total, abs=1e-5)
+    assert (np.mean(kinds) > 0.5) == (iterations == 1)
 
 
 def test_allen_cahn_keeps_its_bound():

@@ -146,6 +146,12 @@ class OperatorFamily:
         floors = np.zeros(len(theta))
         return np.divide(self.lowest_at(theta), self.capacities, out=floors, where=counted)
 
+    def scaled_condition(self, theta: Array) -> float:
+        """About the condition number of A(z) after diagonal scaling, which undoes a grading."""
+        traces, volume = self._traces
+        lowest = self.least_capacities(theta[None])[0] + self.lowest_at(theta)
+        return float(np.abs(theta) @ traces / (lowest * volume))
+
     def rounding_at(self, theta: Array) -> float:
         """How far rounding in the stiffness matrices can move a low eigenvalue, as `lowest_at`."""
         traces, volume = self._traces

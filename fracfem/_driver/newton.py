@@ -17,7 +17,7 @@ from fracfem._algebra.family import Operator
 from fracfem._driver.stages import StageEquations, Stages
 from fracfem._errors import SolverError
 from fracfem._linear import options
-from fracfem._linear.petsc import PetscSolver
+from fracfem._linear.jacobi_first import JacobiFirst
 from fracfem._parallel import summed
 from fracfem._types import Array
 
@@ -26,7 +26,6 @@ _SLOW = 0.2  # a rate of convergence from which a new Jacobian pays
 _DIVERGING = 0.9
 _HISTORY = 4  # of Anderson's acceleration
 _ROUNDING = 1e-11  # of the solution's size: a smaller correction that stalls is noise
-_SOLVE_TOLERANCE = 1e-2  # the iteration corrects the rest
 _SAME_LENGTH = 1e-6
 
 
@@ -41,12 +40,9 @@ class Newton:
         """`norm` gives the largest of some vectors' norms."""
         self._equations, self._norm, family = equations, norm, equations.system.family
         symmetric = family.symmetric and equations.terms.symmetric
-        defaults = options.factorisation(family.layout, _MOST_ITERATIONS, symmetric)
-        self._solvers = [
-            PetscSolver(family.layout, defaults, users, symmetric) for _ in equations.method.shifts
-        ]
+        shifts = equations.method.shifts
+        self._solvers = [JacobiFirst(family.layout, users, symmetric) for _ in shifts]
         self._length = np.inf  # of the step that the factorisations are for
-        self._combination: Combination | None = None
         self.rate = 0.0  # of the latest convergence
 
     def close(self) -> None:
@@ -66,32 +62,33 @@ class Newton:
         t, w = equations.times[middle], equations.w + guess[middle]
         slopes = self._on_free_unknowns(terms.derivatives(t, w))
         for solver, z in zip(self._solvers, equations.method.shifts / equations.h):
-            factors = np.array([1, equations.source_factor(z), 1])
-            solver.set_matrix(Combination([family.matrix(equations.theta(z)), *slopes])(factors))
+            theta, factors = equations.theta(z), np.array([1, equations.source_factor(z), 1])
+            matrix = Combination([family.matrix(theta), *slopes])(factors)
+            solver.set_matrix(matrix, family.scaled_condition(theta))
         self._length = equations.h
 
     def _correction(self, residuals: Array) -> Array:
         method = self._equations.method
         loads = method.decoupled(-residuals)
-        x = [solver.solve(b[None], _SOLVE_TOLERANCE)[0] for solver, b in zip(self._solvers, loads)]
+        x = [solver.solve(b) for solver, b in zip(self._solvers, loads)]
         return self._equations.whole(method.coupled(np.array(x)))
 
     def solve(self, guess: Array, allowed: Callable[[Array], float], size: float) -> Stages:
         """Until the error is below what is `allowed` for the increments, for a u of that size."""
         equations = self._equations
         if not equations.system.dofs:
-            return equations(guess)
+            return equations.stages(guess)
         try:
             if abs(equations.h / self._length - 1) > _SAME_LENGTH or self.rate > _SLOW:
                 self._factorise(guess)
-            return equations(self._iterate(guess, allowed, size))
+            return equations.stages(self._iterate(guess, allowed, size))
         except SolverError as error:
             raise Diverged(f"Newton's matrix is singular ({error})") from None
 
     def _iterate(self, Z: Array, allowed: Callable[[Array], float], size: float) -> Array:
         mixer, sizes, self.rate = _Anderson(self._equations), [], 1.0
         for count in range(_MOST_ITERATIONS):
-            correction = self._correction(self._equations(Z).residuals)
+            correction = self._correction(self._equations.residuals(Z))
             sizes.append(self._norm(correction))
             rate = (sizes[-1] / sizes[0]) ** (1 / count) if count else 1 / 2
             latest = min(max(rate, sizes[-1] / sizes[-2]), _DIVERGING) if count else rate

@@ -23,12 +23,11 @@ _JUST_BEFORE = 1 - 1e-14  # a step that ends at a switch must see the data befor
 
 @dataclass(frozen=True)
 class Stages:
-    """A trial of the increments, with what the equations make of it. Arrays are [stage, :]."""
+    """A step's increments, and what the memories make of them. Arrays are [stage, :]."""
 
     increments: Array
     of_contents: dict[int, Array]  # the increments of each q_i
     derivatives: dict[int, Array]  # D_i q_i
-    residuals: Array  # on the free unknowns
 
 
 class StageEquations:
@@ -81,20 +80,26 @@ class StageEquations:
         tied = system.ties.spread((self.w + guess) * system.free)
         return np.where(system.free, guess, np.where(followers, tied, values) - self.w)
 
-    def __call__(self, increments: Array) -> Stages:
+    def stages(self, increments: Array, of_source: Array | float | None = None) -> Stages:
+        """`of_source` is the nonlinear source's load, if the caller has it already."""
+        contents = {i: self._mass(i, increments) + self._gaps.get(i, 0) for i in self._derivatives}
+        if self.riemann_liouville:
+            if of_source is None:
+                of_source = self.terms.loads(self.times, self.w + increments).source
+            contents[0] -= self.h * self.method.A @ (self._sources + of_source)
+        derivatives = {i: D(contents[i]) for i, D in self._derivatives.items()}
+        return Stages(increments, contents, derivatives)
+
+    def residuals(self, increments: Array) -> Array:
+        """On the free unknowns."""
         system, w = self.system, self.w + increments
         nonlinear = self.terms.loads(self.times, w)
-        sources = self._sources + nonlinear.source
-        contents = {i: self._mass(i, increments) + self._gaps.get(i, 0) for i in self._derivatives}
         residuals = system.whole.apply(self._constants * ~system.whole.shifted, w)
         residuals -= self._loads + nonlinear.diffusion + sum(nonlinear.sides.values())
-        if self.riemann_liouville:
-            contents[0] -= self.h * self.method.A @ sources
-        else:
-            residuals -= sources
-        derivatives = {i: D(contents[i]) for i, D in self._derivatives.items()}
-        residuals = system.ties.gathered(residuals + sum(derivatives.values()))
-        return Stages(increments, contents, derivatives, residuals[:, system.free])
+        if not self.riemann_liouville:
+            residuals -= self._sources + nonlinear.source
+        residuals += sum(self.stages(increments, nonlinear.source).derivatives.values())
+        return system.ties.gathered(residuals)[:, system.free]
 
     def whole(self, rows: Array) -> Array:
         """Vectors on the free unknowns, on all of them."""

@@ -129,6 +129,9 @@ UNSYMMETRIC_MULTIGRID: Options = {
 
 ACCURATE_MULTIGRID: Options = {**MULTIGRID, "ksp_rtol": 1e-10}
 
+# Past this many iterations, a factorisation is cheaper.
+JACOBI: Options = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_rtol": 1e-2, "ksp_max_it": 60}
+
 # Scaled by its diagonal, a mass matrix is well conditioned on any mesh.
 MASS_MATRIX: Options = {
     "ksp_type": "cg",
