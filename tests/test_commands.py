@@ -20,7 +20,7 @@ BUSY = (
 )
 
 
-@pytest.mark.parametrize("method", ["krylov", "each-node"])
+@pytest.mark.parametrize("method", ["krylov", slow("each-node")])
 def test_one_two_and_three_ranks_agree(folder, method):
     text = BUSY if method == "krylov" else BUSY.replace(" * sin(t)", "")
     path = write(folder / "p.toml", f'{text}[solver]\nmethod = "{method}"\n')
@@ -94,6 +94,7 @@ def test_example_1_has_the_papers_slopes_and_both_solvers_agree(folder, solver):
         assert row["error_l2"] == pytest.approx(compared["error_l2"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_example_2_is_of_second_order_with_a_small_constant(folder):
     rows = demo("mixed_boundary", folder, "--levels", 4, 5, 6, 7)["rows"]
     errors = np.reshape([row["error_l2"] for row in rows], (4, 3))
@@ -160,6 +161,7 @@ def test_the_plume_demo_accounts_for_all_its_tracer(folder):
 @pytest.mark.parametrize(
     ("name", "error"), [("tablet", 1e-4), slow("aquifer", 2e-4), slow("bracket", 5e-4)]
 )
+@pytest.mark.slow
 def test_worked_problems_agree_with_finer_runs(folder, name, error):
     coarse, fine, (total, probes, flux) = against_finer(name, folder)
     assert fine > 1.5 * coarse
@@ -171,11 +173,11 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
     [
         "README.md",
         "docs/guide.md",
-        "docs/fitting.md",
+        slow("docs/fitting.md"),
         "docs/api.md",
         "docs/problem-file.md",
         "docs/experiments.md",
-        "docs/transport.md",
+        slow("docs/transport.md"),
         slow("docs/nonlinear.md"),
         slow("docs/waves.md"),
     ],

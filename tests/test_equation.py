@@ -173,6 +173,7 @@ def test_a_tiny_disc_in_the_middle_of_a_cell_is_not_missed():
     assert ff.solve(problem, [1], h=0.2).total == pytest.approx(np.pi * 1e-8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_point_like_source_in_3d():
     spot = "1 + 1e18 * exp(-((x - 0.41)^2 + (y - 0.52)^2 + (z - 0.27)^2) / 1e-12)"
     problem = ff.Problem(ff.box([0, 0, 0], [1, 1, 1]), alpha=1, source=spot, boundary=SEALED)

@@ -83,6 +83,7 @@ def checkerboard(contrast, cells=4):
     return ff.Problem(domain, alpha=1, diffusivity=K, boundary=THROUGH)
 
 
+@pytest.mark.slow
 def test_a_checkerboard_is_graded_or_says_that_it_cannot_be():
     """By Keller's duality the steady flux is the square root of the contrast."""
     mild = ff.solve(checkerboard(100), [100], tolerance=0.01)

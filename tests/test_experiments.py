@@ -119,6 +119,7 @@ def test_a_sphere_in_a_stirred_bath(own, solver):
     )
 
 
+@pytest.mark.slow
 def test_a_slug_test_in_si_units():
     radius, T, S, area = 0.076, 4.8e-4, 1.7e-3, 0.018
     well = {"left": ff.Reservoir(area, initial=100.5), "right": ff.Dirichlet(100)}

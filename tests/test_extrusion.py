@@ -121,6 +121,7 @@ def test_matrices_from_products_are_those_of_the_forms(monkeypatch):
     assert matrices[0] == pytest.approx(matrices[1], abs=1e-13)
 
 
+@pytest.mark.slow
 def test_a_graded_edge_has_the_full_order():
     """At t = 0 the Ritz projection shows the order in H1: 2, where even cells would give 2/3."""
     u = "r^(2/3) * sin(2 * theta / 3) * (1 - r^2) * z * (1 - z)"

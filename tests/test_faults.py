@@ -113,6 +113,7 @@ def test_ctrl_c_or_a_kill_while_writing(folder, ranks, kind):
 
 
 @pytest.mark.parametrize("ranks", [1, slow(2)])
+@pytest.mark.slow
 def test_a_kill_during_form_compilation(folder, ranks):
     path, env = write(folder / "p.toml", PROBLEM), {"XDG_CACHE_HOME": str(folder)}
     stuck = write(folder / "cc", "#!/bin/sh\nexec sleep 5\n")
@@ -126,7 +127,8 @@ def test_a_kill_during_form_compilation(folder, ranks):
     assert again["total"] == pytest.approx(solve_file(path).total, rel=1e-9)
 
 
-@pytest.mark.parametrize("ranks", [slow(1), 2])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     """benchmarks/leaks.py runs 3,000; a communicator that leaks shows at once."""
     result = document(python(ROOT / "benchmarks/leaks.py", 100, ranks=ranks))

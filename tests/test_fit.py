@@ -202,6 +202,7 @@ def release(**changes):
     ],
     ids=["default mesh", "background"],
 )
+@pytest.mark.slow
 def test_a_fit_on_a_mesh_that_fracfem_chose_is_within_its_errors(changes, options):
     fit = ff.fit(*release(**changes), **options)
     assert not fit.warnings and fit.standard_errors["alpha"] < 0.005

@@ -39,6 +39,7 @@ def test_sealed_walls_conserve_the_total(alpha, initial, power):
 
 @quick
 @given(alphas, shapes, shapes, numbers)
+@pytest.mark.slow
 def test_solutions_are_linear_in_the_data(alpha, f, g, c):
     a = solve(alpha=alpha, initial=f)
     b = solve(alpha=alpha, source=f"({g}) * cos(t)", boundary={"default": ff.Dirichlet("t*x")})
@@ -49,6 +50,7 @@ def test_solutions_are_linear_in_the_data(alpha, f, g, c):
 
 @quick
 @given(st.floats(0.3, 1), shapes, st.floats(-5, 5))
+@pytest.mark.slow
 def test_the_diffusivity_scales_against_t_to_the_alpha(alpha, initial, power):
     scaled = solve(
         TIMES * 10 ** (-power / alpha), alpha=alpha, initial=initial, diffusivity=10**power

@@ -196,6 +196,7 @@ def test_damaged_meshes_are_refused(folder, text, cause):
 
 @settings(max_examples=10)
 @given(st.data())
+@pytest.mark.slow
 def test_fuzzed_meshes_are_refused_or_valid(tmp_path, data):
     words = data.draw(st.sampled_from([SQUARE, (ROOT / "meshes/slit.msh").read_text()])).split(" ")
     index = data.draw(st.integers(2, len(words) - 1))

@@ -116,6 +116,7 @@ def test_groups_that_can_take_no_condition_are_refused_only_if_they_get_one(fold
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_submesh_is_refined_saved_and_drawn(folder):
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     half = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[1] < 0.501)

@@ -337,6 +337,7 @@ def test_other_formats_are_named(tmp_path, name, start, words):
 @pytest.mark.parametrize("name", ["m.xdmf", "m.vtu", "m.med"])
 @settings(max_examples=3)
 @given(random=st.randoms(use_true_random=True))
+@pytest.mark.slow
 def test_damaged_files_are_refused_or_valid(tmp_path, name, random):
     path = tmp_path / name
     sample().write(path, **({"data_format": "XML"} if name == "m.xdmf" else {}))

@@ -80,6 +80,7 @@ def test_automatic_grading_and_curved_cells_keep_the_full_order(degree, sizes, e
     assert errors[1] < error
 
 
+@pytest.mark.slow
 def test_degree_six_reaches_eight_digits_on_the_slit():
     mode = "sin(pi*r) / sqrt(r) * sin(theta/2)"
     problem = ff.Problem(ff.sector(360), alpha=1, initial=mode, boundary=ZERO)

@@ -76,7 +76,7 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", [slow(n) if n in ("box", "rough") else n for n in LINEAR])
 def test_marching_agrees_with_the_contour_where_u_enters_linearly(name):
     plain = problem(**LINEAR[name], diffusivity=0.7)
     options = {"h": 0.4, "degree": 2, "times": [0, 0.1, *np.linspace(0.3, 1, 8)]}
@@ -107,6 +107,7 @@ def test_the_order_on_the_reentrant_sector(degree):
     assert errors[1] < {1: 4e-3, 2: 1e-4}[degree]
 
 
+@pytest.mark.slow
 def test_a_swelling_film_reaches_the_steady_flux_of_kirchhoffs_transform():
     ends = {"left": ff.Dirichlet(1), "right": ff.Dirichlet(0)}
     film = problem(alpha=1, diffusivity=lambda x, u: 0.05 + u, boundary=ends)
@@ -186,7 +187,7 @@ def test_allen_cahn_keeps_its_bound():
         ({"source": "exp(u)"}, "blows up", 1),
         ({"source": 1, "diffusivity": "1 - u"}, "diffusivity turns negative", 1),
         ({"source": "-1 + 0 * sqrt(u)", "initial": 1}, "source is not a finite number", 1),
-        ({"source": "1 - 2 * step(u - 1)"}, "smooth any jump", 1),
+        slow({"source": "1 - 2 * step(u - 1)"}, "smooth any jump", 1),
     ],
 )
 def test_a_march_that_cannot_go_on_says_when_and_why_and_keeps_its_results(data, cause, time):

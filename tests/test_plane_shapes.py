@@ -152,6 +152,7 @@ def test_a_round_hole_and_a_round_region_keep_the_full_order(degree, error):
     assert errors[1] < error
 
 
+@pytest.mark.slow
 def test_a_thin_ring_holds_back_what_it_should():
     core = 1 - THIN
     domain = ff.disc(regions={"core": circle(0, 0, core)})

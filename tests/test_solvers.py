@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import SEALED, SOLVERS, ZERO, slope
+from support import SEALED, SOLVERS, ZERO, slope, slow
 
 import fracfem as ff
 from fracfem import paper
@@ -32,7 +32,7 @@ def difference(a, b):
     return np.max(distances / b.error(0))
 
 
-@pytest.mark.parametrize("alpha", [0.1, 0.6, pytest.param(1, marks=pytest.mark.one_rank)])
+@pytest.mark.parametrize("alpha", [0.1, 0.6, slow(1)])
 @pytest.mark.parametrize(
     "boundary", [ZERO, SEALED, {"start": ff.Dirichlet("x"), "end": ff.Robin(3, 1), **SEALED}]
 )
@@ -76,7 +76,7 @@ def test_groups_and_other_petsc_solvers(solver):
     )
 
 
-@pytest.mark.parametrize("method", [ff.Krylov, ff.EachNode])
+@pytest.mark.parametrize("method", [ff.Krylov, slow(ff.EachNode)])
 def test_the_ordering_by_clusters_that_large_meshes_get(method, monkeypatch):
     blocked, set_matrix = {}, PetscSolver.set_matrix
 

@@ -133,6 +133,7 @@ def test_a_mode_turns_on_closed_streamlines(alpha):
     assert np.abs(solution.probes[:, 0] - exact).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_blob_goes_once_round_in_a_krylov_space_of_modest_size():
     """Were rounding to spoil the space, it would fill up, and the fallback would warn."""
     blob = "exp(-((x - 0.4)^2 + y^2) / 0.02)"
