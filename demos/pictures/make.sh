@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Draws the manual's pictures again. error_against_time.png comes from `make bench`.
+# Draws the manual's pictures again. error_against_time.png and allen_cahn.png come from `make bench`.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
