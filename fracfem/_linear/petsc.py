@@ -114,7 +114,7 @@ class PetscSolver:
         sizes = summed(comm, np.abs(loads / self._scale).sum(axis=1))
         solutions = np.zeros(loads.shape, complex)
         batch = _LOADS_AT_ONCE if self.direct else 1  # an iteration reports on one at a time
-        wanted = np.flatnonzero(sizes)
+        wanted = np.flatnonzero(~(sizes < np.finfo(float).tiny))
         for start in range(0, len(wanted), batch):
             rows = wanted[start : start + batch]
             b = loads[rows] / sizes[rows, None]  # so that no absolute tolerance can matter
