@@ -173,6 +173,61 @@ def test_short_steps_iterate_and_factorise_only_if_that_fails(iterations, monkey
     assert (np.mean(kinds) > 0.5) == (iterations == 1)
 
 
+@pytest.mark.parametrize(
+    ("source", "initial", "t", "exact"),
+    [
+        ("-u / (1e-4 + u) + 1e-3", 1, 2, 1e-7 / 0.999),  # a pole just past the steady state
+        ("1 - 2 * (u > 350) * (u < 355) * (u - 350)", 300, 200, 350.5),
+        (
+            lambda x, t, u: 1 - 2 * np.exp(-(((u - 1) / 0.03) ** 2)),
+            0,
+            20,
+            1 - 0.03 * np.log(2) ** 0.5,
+        ),
+        ("-u^2", 1e8, 10, 1 / (10 + 1e-8)),
+        ("-u^2 * t^-0.9", 1, 1, 1 / 11),
+        ("u * (1 - u) - 2 * u * (t < 15)", 1, 30, 1 / (3 - 2 * np.exp(-15))),
+        ("1e4 * (u - 300) * (301 - u) * (t > 1)", 300 + 1e-9, 100, 301),
+        (ff.Switched(lambda x, t, u: -1e3 * u * (1 < t < 1.001), [1, 1.001]), 1, 9, np.exp(-1)),
+    ],
+    ids=["pole", "window", "dip", "deep fall", "singular", "regrowth", "late growth", "pulse"],
+)
+def test_what_long_steps_could_pass_over(source, initial, t, exact):
+    solution = ff.solve(problem(alpha=1, source=source, initial=initial), [t], h=0.5)
+    assert solution.total == pytest.approx([exact], rel=1e-6)
+
+
+def test_a_moving_pulse_in_a_term_with_u_is_found():
+    pulse = problem(alpha=1, initial=1, diffusivity=1e4, source="-u * (t > 50 + x) * (t < 51 + x)")
+    solution = ff.solve(pulse, [1000], h=0.1, accuracy=1e-4)
+    assert solution.total == pytest.approx([np.exp(-1)], rel=1e-3)
+
+
+def test_growth_out_of_the_steps_error_gets_a_warning():
+    revived = problem(alpha=1, initial=1, source="where(t < 1, -40 * u, 40 * u * (1 - u))")
+    with pytest.warns(ff.AccuracyWarning, match="can make it grow"):
+        ff.solve(revived, [2], h=0.5)
+
+
+def test_an_output_just_after_a_late_switch():
+    ends = {"left": ff.Dirichlet("t < 3600"), "right": ff.Neumann(0)}
+    marched, linear = (
+        ff.solve(problem(diffusivity=K, boundary=ends), [3601], h=0.1) for K in ("1 + 1e-30 * u", 1)
+    )
+    assert marched.total == pytest.approx(linear.total, rel=1e-7)
+
+
+def test_a_table_in_u_bears_an_early_overshoot_and_warns_of_a_lasting_one():
+    def film(K, value):
+        ends = {"left": ff.Dirichlet(value), "right": ff.Neumann(0)}
+        given = problem(diffusivity=K, tables={"D": ([0, 1], [1, 2])}, boundary=ends)
+        return ff.solve(given, [1], h=0.1, accuracy=1e-6).total
+
+    assert film("D(u)", 1) == pytest.approx(film("1 + u", 1), rel=1e-5)
+    with pytest.warns(ff.AccuracyWarning, match="beyond the rows of the table D"):
+        film("D(u)", 2)
+
+
 def test_allen_cahn_keeps_its_bound():
     phases = problem(diffusivity=2e-3, initial="0.9 * cos(7*x)", source="u - u^3", alpha=0.9)
     points = np.linspace(0, 1, 201)[:, None]
@@ -185,6 +240,7 @@ def test_allen_cahn_keeps_its_bound():
     [
         ({"source": "u^2", "initial": 1}, "blows up", 1),
         ({"source": "exp(u)"}, "blows up", 1),
+        slow({"source": "230 * u", "initial": 1}, "blows up, past", 1),
         ({"source": 1, "diffusivity": "1 - u"}, "diffusivity turns negative", 1),
         ({"source": "-1 + 0 * sqrt(u)", "initial": 1}, "source is not a finite number", 1),
         slow({"source": "1 - 2 * step(u - 1)"}, "smooth any jump", 1),

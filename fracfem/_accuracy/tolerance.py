@@ -148,6 +148,8 @@ def adapt(
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
         if error <= aim:
             return Adapted(latest, None if error <= tolerance else _shortfall_of_data(latest, aim))
+        if latest.fine.result.lost:
+            return Adapted(latest, "the errors of the steps have grown")
         if best is None or error < 2 * min(
             history, default=math.inf
         ):  # of two alike, the finer is the safer

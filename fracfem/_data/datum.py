@@ -54,7 +54,7 @@ class Switched:
     a short pulse that is not declared.
 
     Args:
-        function: q(t), as the time factor of a `Separable`, or else f(x, t).
+        function: q(t), as the time factor of a `Separable`, or else f(x, t) or f(x, t, u).
         times: The times at which it switches.
 
     Example:
@@ -62,7 +62,7 @@ class Switched:
         >>> source = ff.Separable("exp(-r^2)", pulse)
     """
 
-    function: TimeFunction | SpaceTimeFunction
+    function: TimeFunction | SpaceTimeFunction | Callable[[RealArray, float, RealArray], Values]
     times: Numbers
 
 

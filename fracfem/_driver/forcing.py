@@ -1,12 +1,14 @@
 """The data that do not depend on u, at any time, for a march."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fracfem import _limits
 from fracfem._data.datum import Laplace, Signal
+from fracfem._data.laws import Law
 from fracfem._driver.loads import Kind, Load, unresolved
 from fracfem._driver.system import System
 from fracfem._errors import InputError
@@ -15,6 +17,7 @@ from fracfem._types import Array
 
 _SPOT_CHECKS = np.array([0.043, 0.21, 0.47, 0.93])  # of the last time; no symmetry hides an error
 _SHORTER, _EARLIEST = 1e-2, 1e-200  # in the search for where singular data no longer matter
+_MILDEST = 0.1  # data like t^-p with a smaller p count as bounded
 
 
 class Forcing:
@@ -53,11 +56,12 @@ class Forcing:
             if load.sample is not None and load.kind is not Kind.DIRICHLET
         ]
 
-    def landmarks(self, end: float) -> Array:
-        """The times at which the data switch or peak."""
+    def landmarks(self, end: float, laws: Sequence[Law]) -> Array:
+        """The times at which the data, and those terms in u, switch or peak."""
         low, high = self._system.space.grid.bounds
         found, places = [np.empty(0)], np.linspace(low, high, 3)
         with together(self._system.space.comm):
+            found += [law.landmarks(end, places) for law in laws]
             for load in self.loads:
                 if load.sample is not None:
                     found.append(load.term.space.landmarks(end, places))
@@ -66,24 +70,36 @@ class Forcing:
                 _limits.enforce("time_panels", len(found[-1]), load.key, "use fewer switches")
         return np.concatenate(found)
 
-    def negligible_start(self, first: float, accuracy: float) -> float:
+    def negligible_start(
+        self, first: float, accuracy: float, in_u: Callable[[Array], Array]
+    ) -> float:
         """A time before which the data bring in less than `accuracy` of what they do by `first`.
 
         Unless they are singular at t = 0, that is `first` itself, as the steps then follow them.
+        `in_u` gives the loads of the terms in u, at some times.
         """
-        found = first
-        for load in (load for load in self.loads if not load.steady):
-            t, amounts = first, [self._amount(load, first), self._amount(load, first * _SHORTER)]
-            while amounts[-1] * _SHORTER**-0.9 > amounts[-2] > accuracy * max(amounts):
-                if (t := t * _SHORTER) < _EARLIEST:
-                    raise InputError(
-                        f"{load.key}: is too singular at t = 0 to be integrated; weaken it there"
-                    )
-                amounts.append(self._amount(load, t * _SHORTER))
-            found = min(found, t)
-        return found
+        parts: list[tuple[str, Callable[[Array], Array]]] = [
+            (load.key, partial(self.of, load)) for load in self.loads if not load.steady
+        ]
+        parts.append(("a term in u", in_u))
+        return min(self._negligible_start(key, loads, first, accuracy) for key, loads in parts)
 
-    def _amount(self, load: Load, t: float) -> float:
-        return t * float(
-            summed(self._system.space.comm, np.abs(self.of(load, np.array([t]))).sum())
-        )
+    def _negligible_start(
+        self, key: str, loads: Callable[[Array], Array], first: float, accuracy: float
+    ) -> float:
+        def amount(t: float) -> float:
+            """About what they bring in by then."""
+            return t * float(summed(self._system.space.comm, np.abs(loads(np.array([t]))).sum()))
+
+        t, later = first, amount(first)
+        most = later
+        while True:
+            earlier = amount(t * _SHORTER)
+            most, singular = max(most, earlier), earlier > later * _SHORTER ** (1 - _MILDEST)
+            if not singular or later <= accuracy * most:
+                return t
+            t, later = t * _SHORTER, earlier
+            if t < _EARLIEST:
+                raise InputError(
+                    f"{key}: is too singular at t = 0 to be integrated; weaken it there"
+                )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.forcing import Forcing
 from fracfem._driver.lifting import Corrector
 from fracfem._driver.loads import Kind
-from fracfem._driver.march import March, State
+from fracfem._driver.march import AT_A_SWITCH, March, State, first_step
+from fracfem._driver.operators import MASS
 from fracfem._driver.outputs import TotalsAndProbes
 from fracfem._driver.request import Settings
-from fracfem._driver.stages import StageEquations
+from fracfem._driver.stages import JUST_BEFORE, StageEquations
 from fracfem._driver.system import System
 from fracfem._equation import Equation
 from fracfem._errors import InputError
@@ -29,11 +31,10 @@ from fracfem._time.radau import Radau
 from fracfem._time.steps import Steps, stages_for
 from fracfem._types import Array
 
-_FIRST_STEP = 0.6  # its length is that of the first output times the accuracy to this power
 _SHORTER, _MOST_SHORTENINGS = 3.0, 80  # in the search for the reaction's time
+_EARLY = 1e-3  # of the last time
 _MEMORY_SHARE = 0.1  # of the accuracy, for the exponentials
-_FEW_DIGITS, _DECAYED = 100, 1e-7  # a solution below both this many accuracies and this has decayed
-_JUST_BEFORE = 1 - 1e-14
+_LARGE_CHANGE = 0.25  # of a background, which then would only cost digits if u fell toward 0
 
 
 def evolution_for(system: System, equation: Equation, settings: Settings) -> Evolution:
@@ -56,11 +57,26 @@ class Marching(Evolution):
     def _is_driven(self) -> bool:
         return True
 
-    def _terms(self) -> NonlinearTerms:
+    def _background_for(self, times: Array, given: Factors) -> float:
+        """None either if one implicit step to the last time would take u far toward 0."""
+        level, system = super()._background_for(times, given), self.system
+        if not (level and len(times) and self.equation.source_laws):
+            return level
+        terms, t, w = self._terms(level), times[-1] * _EARLY, np.zeros(system.space.size)
+        try:
+            source = terms.loads(np.array([t]), w[None]).source
+        except NotFinite:
+            return level
+        pace = 1 / times[-1] if given.riemann_liouville else self._shift(times, given)
+        pace += terms.reaction_rates(t, w, system.capacity)[1]
+        load, capacity = summed(system.space.comm, [np.sum(source), system.matrix(MASS).sum()])
+        return 0.0 if -load / level > _LARGE_CHANGE * pace * capacity else level
+
+    def _terms(self, level: float) -> NonlinearTerms:
         system = self.system
         assert system.assembler is not None
         parts = system.sides, system.diffusivity, system.assembler
-        return NonlinearTerms(system.space, self.equation, *parts, self._background)
+        return NonlinearTerms(system.space, self.equation, *parts, level)
 
     def _at_positive_times(
         self,
@@ -71,13 +87,16 @@ class Marching(Evolution):
         rough: float | None,
     ) -> Result:
         system, accuracy = self.system, max(self.settings.accuracy, rough or 0)
-        terms, forcing, w = self._terms(), Forcing(system, self._loads), self._u0h()
+        terms, forcing, w = self._terms(self._background), Forcing(system, self._loads), self._u0h()
         method = Radau(stages_for(accuracy))
-        landmarks = np.r_[forcing.landmarks(times[-1]), self._own_landmarks(times[-1])]
-        reaction_time = self._reaction_time(times[-1], given, terms)
-        # A first step that outlasted the reaction would damp a solution that should grow.
-        first = min(times[0], reaction_time) * accuracy**_FIRST_STEP
-        first = min(first, forcing.negligible_start(times[0], accuracy))
+        landmarks = forcing.landmarks(times[-1], self.equation.laws)
+        time_of_rate = partial(self._reaction_time, times[-1], given)
+        start = times[-1] * _SHORTER**-_MOST_SHORTENINGS
+        reaction_time = time_of_rate(max(terms.reaction_rates(start, w, system.capacity)))
+        first = min(
+            first_step(times[0], reaction_time, accuracy),
+            forcing.negligible_start(times[0], accuracy, partial(_loads_of_terms, terms, w)),
+        )
         memories = self._exponentials(given, _shortest(times, landmarks, first, accuracy), times)
         stored = dict(self._loads[0].stored) if self._loads else {}
         equations = StageEquations(system, given, terms, forcing, method, memories, w, stored)
@@ -85,14 +104,16 @@ class Marching(Evolution):
         users = self.settings.solver.petsc_options
         fields, flux = np.empty((len(times), len(w))), np.empty((len(times), len(system.sides)))
         with (
-            closing_together(March(equations, steps, accuracy, self._background, users)) as march,
+            closing_together(
+                March(equations, steps, accuracy, self._background, users, time_of_rate)
+            ) as march,
             closing_together(Corrector(system, self._shift(times, given))) as corrector,
         ):
             inflows = _Inflows(system, given, terms, forcing, corrector)
             for row, state in enumerate(march):
                 fields[row], flux[row] = state.w, inflows(state)
         layer = Layer(slice(None), fields, np.eye(len(times)))
-        warnings = [*march.warnings, *self._warnings(march, times, fields, memories.values())]
+        warnings = [*march.warnings.values(), *self._warnings(memories.values())]
         moving = forcing.checked(times[-1])
         return Result(
             Fields(system.space, (layer,)),
@@ -101,16 +122,12 @@ class Marching(Evolution):
             given,
             unresolved=max((load.unresolved for load in moving), default=0.0),
             warnings=warnings + advice.about_moving_data(moving),
+            lost="unstable" in march.warnings,
         )
 
-    def _own_landmarks(self, end: float) -> Array:
-        with together(self.system.space.comm):
-            return np.concatenate([law.landmarks(end) for law in self.equation.laws])
-
-    def _reaction_time(self, last: float, given: Factors, terms: NonlinearTerms) -> float:
-        """About the t at which m(1/t) has fallen to the source's largest |f'| / C at the start."""
+    def _reaction_time(self, last: float, given: Factors, rate: float) -> float:
+        """About the t at which m(1/t) has fallen to the source's `rate`, |f'| / C."""
         system, t = self.system, last * _SHORTER ** -np.arange(_MOST_SHORTENINGS)
-        rate = terms.fastest_reaction(t[-1], self._u0h(), system.capacity)
         m = np.abs(given.theta(system, 1 / t + 0j) / given.constants(system))
         paces = 1 / t if given.riemann_liouville else m[:, system.whole.shifted].min(axis=1)
         return t[np.argmax(np.r_[paces[:-1] >= rate, True])]
@@ -127,23 +144,14 @@ class Marching(Evolution):
                 found[i] = fit_exponentials(memory, shortest, times[-1], accuracy)
         return self.system.space.comm.bcast(found)
 
-    def _warnings(
-        self, march: March, times: Array, fields: Array, memories: Iterable[Exponentials]
-    ) -> list[str]:
-        warnings, accuracy = [], self.settings.accuracy
-        if (error := max(memory.error for memory in memories)) > max(10 * accuracy, 1e-10):
-            warnings.append(f"memory: a nonlinear problem follows it only to about {error:.0e}")
-        least = min(_FEW_DIGITS * accuracy, _DECAYED) * march.scale
-        decayed = [t for t, w in zip(times, fields) if march.norm(w[None]) < least]
-        if decayed and not self._background and not self.system.flow:
-            warnings.append(
-                f"at t = {decayed[0]:.6g} the solution has decayed to near the error of the steps, "
-                "so it is small but has few correct digits, if any"
-            )
-        return warnings
+    def _warnings(self, memories: Iterable[Exponentials]) -> list[str]:
+        error = max(memory.error for memory in memories)
+        if error <= max(10 * self.settings.accuracy, 1e-10):
+            return []
+        return [f"memory: a nonlinear problem follows it only to about {error:.0e}"]
 
     def _flux_at_start(self, start: Array, given: Factors) -> Array:
-        terms, system = self._terms(), self.system
+        terms, system = self._terms(self._background), self.system
         try:
             K = terms.diffusivity(0, start)
             flux = fluxes.at_start(system, start, given.constants(system), self._loads, K)
@@ -154,10 +162,19 @@ class Marching(Evolution):
         return flux
 
 
+def _loads_of_terms(terms: NonlinearTerms, w: Array, times: Array) -> Array:
+    """Of the source and the sides, for a fixed w. The march reports any that have no value."""
+    try:
+        loads = terms.loads(times, w[None])
+    except NotFinite:
+        return np.zeros(1)
+    return np.abs(loads.source) + sum(map(np.abs, loads.sides.values()))
+
+
 def _shortest(times: Array, landmarks: Array, first: float, accuracy: float) -> float:
     """The memory is followed down to this time. Less is too brief to show at an output."""
     starts = np.unique(np.r_[0, landmarks])
-    ages = times - starts[np.searchsorted(starts, times * _JUST_BEFORE**100) - 1]
+    ages = times - starts[np.searchsorted(starts, times * AT_A_SWITCH) - 1]
     return min(first, accuracy * ages.min()) / 10
 
 
@@ -190,10 +207,12 @@ class _Inflows:
         flux -= of.of_contents(list(state.derivatives), derivatives).sum(axis=0)
         for load in self._forcing.loads:
             if caputo or load.kind is not Kind.SOURCE:
-                at = times * (1 if load.side is not None else _JUST_BEFORE)
+                # At a switch, a side's own data count from then on, as in a linear problem.
+                at = times if load.side is not None else times * JUST_BEFORE
                 flux += of.of_load(replace(load, vectors=self._forcing.of(load, at)))[0]
-        loads = self._terms.loads(times * _JUST_BEFORE, state.w[None])
+        loads = self._terms.loads(times * JUST_BEFORE, state.w[None])
+        sides = self._terms.loads(times, state.w[None]).sides if loads.sides else {}
         in_cells = np.zeros((1, len(state.w))) + loads.diffusion + caputo * loads.source
-        for side, vectors in [(None, in_cells), *loads.sides.items()]:
+        for side, vectors in [(None, in_cells), *sides.items()]:
             flux += of.of_vectors(vectors, side)[0]
         return flux

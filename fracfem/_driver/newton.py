@@ -86,6 +86,10 @@ class Newton:
             raise Diverged(f"Newton's matrix is singular ({error})") from None
 
     def _iterate(self, Z: Array, allowed: Callable[[Array], float], size: float) -> Array:
+        """At a rate r of convergence, the error after a correction d is about d r / (1 - r).
+
+        For r it takes the worse of the mean rate and the latest, and 1/2 before there is any.
+        """
         mixer, sizes, self.rate = _Anderson(self._equations), [], 1.0
         for count in range(_MOST_ITERATIONS):
             correction = self._correction(self._equations.residuals(Z))

@@ -18,7 +18,7 @@ from fracfem._time.exponentials import Derivative, Exponentials
 from fracfem._time.radau import Radau
 from fracfem._types import Array
 
-_JUST_BEFORE = 1 - 1e-14  # a step that ends at a switch must see the data before it
+JUST_BEFORE = 1 - 1e-14  # a step that ends at a switch must see the data before it
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ class StageEquations:
             self._gaps[i] -= self._constants[i] * contents
 
     def _mass(self, index: int, rows: Array) -> Array:
-        return self.system.whole.apply(np.eye(len(self._constants))[index] * self._constants, rows)
+        """M_i times each vector."""
+        only = np.arange(len(self._constants)) == index
+        return self.system.whole.apply(self._constants * only, rows)
 
     def theta(self, z: complex) -> Array:
         """The coefficients of the linear operators, in the problem at z."""
@@ -72,7 +74,7 @@ class StageEquations:
     def begin(self, t: float, h: float, guess: Array) -> Array:
         """Prepare a step. Give the guess at its increments with the essential conditions met."""
         system, self.h = self.system, h
-        self.times = (t + h * self.method.c) * _JUST_BEFORE
+        self.times = (t + h * self.method.c) * JUST_BEFORE
         values, self._sources, self._loads = self._forcing.at(self.times)
         for derivative in self._derivatives.values():
             derivative.begin(h)

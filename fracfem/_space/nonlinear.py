@@ -10,6 +10,7 @@ slopes as their coefficients.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain
 from operator import itemgetter
 
 import numpy as np
@@ -21,7 +22,7 @@ from fracfem._data.regional import RegionalDatum
 from fracfem._data.tree import constant
 from fracfem._equation import Equation
 from fracfem._nonlinear import Laws
-from fracfem._parallel import largest, together
+from fracfem._parallel import largest, summed, together
 from fracfem._space import forms
 from fracfem._space.assembly import Assembler, Refillable
 from fracfem._space.boundary import Side
@@ -29,10 +30,13 @@ from fracfem._space.coefficients import Coefficient, unresolved_share
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler, make_sampler
+from fracfem._space.skipped import passes_feature
 from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._types import Array
 
 _NEGATIVE = 1e-3  # of the largest K; less is the wiggle ahead of a front where K vanishes
+_SAMPLED_CELLS = 16  # about so many stand for all, in the search for skipped features
+_MANY_POINTS = 0.25  # the share of those that must skip one
 
 
 class NotFinite(Exception):
@@ -69,6 +73,19 @@ class _Block:
     def load(self, times: Array, w: Array) -> Array:
         """[stage, cell, function]."""
         return self.points.project(self._table, self.values(times, self.u(w)) * self.points.weights)
+
+    def passes_feature(self, t: float, w: Array, negligible: float, stride: int) -> Array:
+        """At the first point of every so many cells; see `skipped`."""
+        cells = np.flatnonzero(self.points.grid.original[self.points.cells] % stride == 0)
+        if not len(cells):
+            return np.empty(0, bool)
+        table = self._table if self._table.ndim == 2 else self._table[cells]
+        u = self.points.combine(table, w[:, self.dofs[cells]])[..., 0] + self._level
+        x = self._x.reshape(3, *self.points.shape)[:, cells, 0]
+        return passes_feature(self.law, x, t, u, negligible)
+
+    def beyond_tables(self, t: float, w: Array) -> Array:
+        return self.law.beyond_tables(self._x, t, self.u(w[None]).ravel())
 
     @cached_property
     def _derivatives(self) -> Array:
@@ -197,12 +214,46 @@ class NonlinearTerms:
         shape = (self._space.grid.mesh.geometry.dim,)
         return self._assembler.refillable(forms.advection, self._degree, shape)
 
-    def fastest_reaction(self, t: float, w: Array, capacity: Coefficient) -> float:
-        """The largest |f'| / C."""
+    def reaction_rates(self, t: float, w: Array, capacity: Coefficient) -> tuple[float, float]:
+        """The largest rates of growth and of decay, f' / C and -f' / C, or 0."""
         w = self._space.extended(w)
         with together(self._space.comm):
-            rates = [np.abs(b.slopes(t, w) / capacity.scalar(b.points)).max() for b in self._source]
-        return largest(self._space.comm, [0.0, *rates])
+            rates = [b.slopes(t, w) / capacity.scalar(b.points) for b in self._source]
+        growth, decay = (
+            largest(self._space.comm, [0.0, *((sign * own).max() for own in rates)])
+            for sign in (1, -1)
+        )
+        return growth, decay
+
+    def skips_feature(self, t: float, w: Array, negligible: float) -> bool:
+        """Whether u passes one of the source or a side's flux, between the rows of `w`."""
+        w, comm, counts = self._extended(w), self._space.comm, []
+        stride = 1 + self._space.grid.total_count // _SAMPLED_CELLS
+        on_sides = 1 + int(stride ** (1 - 1 / self._space.grid.dimension)) // _SAMPLED_CELLS
+        groups = [(self._source, stride), *((own, on_sides) for own in self._sides.values())]
+        with together(comm):
+            for blocks, step in groups:
+                found = [block.passes_feature(t, w, negligible, step) for block in blocks]
+                counts.append([sum(map(np.count_nonzero, found)), sum(map(len, found))])
+        skipping, sampled = summed(comm, counts).T
+        return bool(np.any(skipping > _MANY_POINTS * sampled))
+
+    def beyond_tables(self, t: float, w: Array) -> str | None:
+        """A warning, if u has left the rows of a table."""
+        if not any(law.tables for law in self._equation.laws):
+            return None
+        w, found = self._space.extended(w), []
+        with together(self._space.comm):
+            for block in chain(self._source, self._diffusion, *self._sides.values()):
+                if block.law.tables and len(u := block.beyond_tables(t, w)):
+                    found.append((block.law.key, " or ".join(block.law.tables), u.max()))
+        if not (found := list(chain(*self._space.comm.allgather(found)))):
+            return None
+        key, names, value = max(found)
+        return (
+            f"{key}: at t = {t:.6g}, u = {value:.6g} is beyond the rows of the table {names}, "
+            "whose end value was taken; add rows, or refine the mesh if u should not get there"
+        )
 
     def negative_diffusivity(self, t: float, w: Array) -> tuple[bool, bool]:
         """Whether K is negative anywhere, and whether it is throughout some cell.

@@ -25,6 +25,7 @@ _LEAST_FACTOR, _MOST_FACTOR, _LEAST_FIRST_FACTOR = 0.2, 4, 1e-4  # from one leng
 _AFTER_FAILURE = 0.3
 _WORTH_CHANGING = 1.4  # a new length costs new factorisations
 _RESOLUTION = 1e-11  # of t: the stages of a shorter step are lost in rounding
+_BRIEF = 100  # times that; so soon after a switch, a step that cannot be shorter is let pass
 _MANY_FAILURES, _RECENT = 150, 0.997  # and the share of t since which they count
 _SAME = 1e-9  # relative, for lengths
 
@@ -45,6 +46,7 @@ class Steps:
         self.t = self._singular_at = 0.0
         self._wanted, self._dense = first, 0.0  # lengths without and with outputs inside
         self._before: tuple[float, float] | None = None  # the latest step's length and error
+        self._error = 0.0  # of the step that was judged last, over what is allowed
         self._rejected = False
         self._failures: deque[float] = deque(maxlen=_MANY_FAILURES)  # their times
         self._plan()
@@ -73,6 +75,15 @@ class Steps:
     @property
     def is_shortest(self) -> bool:
         return self.h <= 2 * _RESOLUTION * self.t
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether the step follows a switch so closely that it must stand, whatever its error."""
+        return self.is_shortest and self.t - self._singular_at < _BRIEF * _RESOLUTION * self.t
+
+    @property
+    def at_landmark(self) -> bool:
+        return self.t in self._ends
 
     @property
     def chatters(self) -> bool:
@@ -107,7 +118,8 @@ class Steps:
         between = max(_DENSE_FACTOR * misfit / allowed, np.finfo(float).eps)
         self._dense = _SAFETY * self.h * between ** (-1 / self._stages)
         passes_outputs = np.any(self.outputs < self.end)
-        if self._error <= 1 and not (passes_outputs and between > 1):
+        if (self._error <= 1 or self.is_forced) and not (passes_outputs and between > 1):
+            self._error = min(self._error, 1)
             return True
         if self.is_first:  # the weight alone falls like h
             self.shorten(np.clip(_SAFETY / self._error, _LEAST_FIRST_FACTOR, _SAFETY))
@@ -121,12 +133,18 @@ class Steps:
 
     def shorten(self, factor: float = _AFTER_FAILURE) -> None:
         """Try again. A step that fails at a landmark shows that the data switch there."""
-        if self.t in self._ends:
+        if self.at_landmark:
             self._singular_at, self._before = self.t, None
             self._failures.clear()
         self._failures.append(self.t)
         self._wanted, self._rejected = factor * self.h, True
         self._plan()
+
+    def restart(self, first: float, reaction_time: float) -> None:
+        """At a landmark that has brought a faster reaction."""
+        self._reaction_time = reaction_time
+        if first < self.h:
+            self.shorten(first / self.h)
 
     def advance(self, may_grow: bool) -> None:
         """Gustafsson's controller follows the trend of the lengths, so they grow geometrically."""
