@@ -192,6 +192,8 @@ def _refine_before(
             if (stop := earlier).time:
                 continue
             break
+        if runs[1].result.lost:
+            break
         latest = Assessment(*runs, SAFETY, aim, strict)
         if latest.errors.max() > max(aim, _RESOLVES_STOP) and not steps.improve(latest, False):
             return

@@ -169,6 +169,10 @@ class March:
         t = self._steps.t
         if isinstance(cause, NotFinite):
             return Stopped(t, f"{cause}; guard it, as with max(u, 0), or refine the mesh")
+        if (since := self._unstable_since) is not None:
+            return Stopped(
+                t, f"the solution decayed into the steps' error, which grew from t = {since:.6g}"
+            )
         if t and self._growing and not self._steps.chatters:
             return Stopped(t, f"the solution blows up, or its rate of change does; {_COARSE}")
         return Stopped(
