@@ -1,7 +1,8 @@
 """The paper's method from start to end, in Gmsh, UFL and PETSc alone: Example 1 of Section 8.
 
 Solves d_t u - d_t^(1 - alpha) K Laplace(u) = f on the sector 0 < r < 1, 0 < theta < pi / beta,
-with u = 0 on the boundary. Run it as `mpirun -n 2 python demos/paper_method.py`.
+with u = 0 on the boundary. Run it as `mpirun -n 2 python demos/paper_method.py`. Unlike fracfem
+itself, it needs a PETSc with complex scalars.
 """
 
 import argparse

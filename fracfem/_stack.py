@@ -79,8 +79,8 @@ def require_dolfinx() -> None:
     dolfinx = _load("dolfinx")
     if not dolfinx.__version__.startswith("0.11"):
         raise SetupError(f"fracfem needs DOLFINx 0.11, not {dolfinx.__version__}. {_INSTALL}")
-    if _load("petsc4py.PETSc").ScalarType.__name__ != "complex128":
-        raise SetupError(f"this DOLFINx has real scalars; fracfem needs complex ones. {_INSTALL}")
+    if _load("petsc4py.PETSc").ScalarType.__name__ not in ("complex128", "float64"):
+        raise SetupError(f"this PETSc has single precision; fracfem needs double. {_INSTALL}")
 
 
 def load_gmsh() -> ModuleType:

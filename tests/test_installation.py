@@ -118,9 +118,9 @@ def test_the_wheel_runs_in_a_new_environment_outside_the_checkout(folder):
         ("dolfinx", "__version__ = '0.5.2'", "needs DOLFINx 0.11"),
         (
             "dolfinx",
-            "import sys, types\n__version__ = '0.11.0'\n"
-            "sys.modules['petsc4py.PETSc'] = types.SimpleNamespace(ScalarType=float)",
-            "real scalars",
+            "import numpy, sys, types\n__version__ = '0.11.0'\n"
+            "sys.modules['petsc4py.PETSc'] = types.SimpleNamespace(ScalarType=numpy.float32)",
+            "single precision",
         ),
         (
             "gmsh",
@@ -128,7 +128,7 @@ def test_the_wheel_runs_in_a_new_environment_outside_the_checkout(folder):
             "apt-get install libglu1",
         ),
     ],
-    ids=["missing", "old", "real", "no GL"],
+    ids=["missing", "old", "single", "no GL"],
 )
 def test_a_broken_dependency_gets_its_fix(folder, module, text, fix):
     write(folder / f"{module}.py", text)

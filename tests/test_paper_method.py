@@ -9,8 +9,10 @@ from support import ROOT, document, python
 
 import fracfem as ff
 from fracfem import paper
+from fracfem._linear.options import COMPLEX
 
 SCRIPT = ROOT / "demos" / "paper_method.py"
+pytestmark = pytest.mark.skipif(not COMPLEX, reason="the script states complex forms for PETSc")
 
 
 @pytest.mark.parallel

@@ -6,7 +6,7 @@ from fracfem._data.datum import Datum
 from fracfem._driver.operators import STIFFNESS
 from fracfem._driver.system import System
 from fracfem._linear import options
-from fracfem._linear.petsc import solve_once
+from fracfem._linear.solvers import solve_once
 from fracfem._parallel import together
 from fracfem._space.points import in_cells
 from fracfem._space.sampler import make_sampler

@@ -12,7 +12,11 @@ class LinearSolver(Protocol):
 
     @property
     def direct(self) -> bool:
-        """Whether it solves to rounding and takes any shift. An iteration gets real shifts."""
+        """Whether it solves to rounding."""
+
+    @property
+    def complex_shifts(self) -> bool:
+        """Whether a complex shift costs it no more than a real one."""
 
     @property
     def setup_cost(self) -> float:

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear import options
-from fracfem._linear.petsc import PetscSolver
+from fracfem._linear.solvers import make_solver
 from fracfem._types import Array
 
 # By dimension, the condition number up to which the iteration is the cheaper, and a small residual
@@ -26,8 +26,8 @@ class JacobiFirst:
 
     def __init__(self, layout: Layout, users: options.Options, symmetric: bool) -> None:
         defaults = options.factorisation(layout, _FACTORISATIONS, symmetric)
-        self._direct = PetscSolver(layout, defaults, users, symmetric)
-        self._iterative = PetscSolver(layout, options.JACOBI, None, symmetric)
+        self._direct = make_solver(layout, defaults, users, symmetric)
+        self._iterative = make_solver(layout, options.JACOBI, None, symmetric)
         suited = layout.total >= _LEAST_UNKNOWNS and not users
         self._most_condition = _MOST_CONDITION[layout.dimension] if suited else 0.0
         self._condition = math.inf

@@ -12,6 +12,7 @@ from fracfem._errors import SolverError
 
 type Options = Mapping[str, object]
 
+COMPLEX = PETSc.ScalarType.__name__ == "complex128"
 ORDERING = "mat_mumps_icntl_7"
 MINIMUM_FILL, SCOTCH, METIS = 2, 3, 5  # its values
 _PACKAGE = "pc_factor_mat_solver_type"
@@ -25,6 +26,15 @@ _EXTERNAL = {
     "strumpack": "strumpack",
     "pastix": "pastix",
 }
+
+# A rotation of a symmetric matrix has a definite real part, so it needs no pivots or scaling.
+_NO_PIVOTS = {
+    "mat_mumps_cntl_1": 0.0,
+    "mat_mumps_icntl_6": 0,
+    "mat_mumps_icntl_8": 0,
+    "mat_mumps_icntl_12": 1,
+}
+_PIVOT_THRESHOLD, _DIAGONAL_SCALING = 0.01, 1
 
 # The sizes below are where the measured times cross, in unknowns.
 # Nested dissection takes longer to find than minimum fill, and pays in 2D from this size, or from
@@ -89,14 +99,15 @@ def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Opt
     }
     if not symmetric:
         return options
-    return options | {
-        "pc_type": "cholesky",  # MUMPS takes this as LDL^T: symmetric, not Hermitian
-        # A rotation of the matrix has a definite real part, so it needs no pivots or scaling.
-        "mat_mumps_cntl_1": 0.0,
-        "mat_mumps_icntl_6": 0,
-        "mat_mumps_icntl_8": 0,
-        "mat_mumps_icntl_12": 1,
-    }
+    # MUMPS takes this as LDL^T: symmetric, not Hermitian.
+    return options | {"pc_type": "cholesky", **_NO_PIVOTS}
+
+
+def with_pivots(options: Options) -> Options:
+    """For the real form of a complex matrix, which is indefinite."""
+    if "mat_mumps_cntl_1" not in options:
+        return options
+    return {**options, "mat_mumps_cntl_1": _PIVOT_THRESHOLD, "mat_mumps_icntl_8": _DIAGONAL_SCALING}
 
 
 # A loose tolerance does, since the Krylov space only takes directions from these solves. Here and

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
-from fracfem._linear.options import METIS, ORDERING, SCOTCH, Options, with_users
-from fracfem._parallel import closing_together, summed, unlimited
+from fracfem._linear.options import COMPLEX, METIS, ORDERING, SCOTCH, Options, with_users
+from fracfem._parallel import summed, unlimited
 from fracfem._types import Array
 
 _PREFIXES = (f"fracfem{i}_" for i in itertools.count())
@@ -25,7 +25,6 @@ _LOADS_AT_ONCE = 32  # a factorisation is read once for all of them
 _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
 _MULTIGRID_COST, _FACTORISATION_COST = 3.0, {1: 3.0, 2: 10.0, 3: 40.0}
-_ONE_SOLVE_TOLERANCE = 1e-11  # projections must be well within the default accuracy
 _FIX = "check that there is enough memory, and that no cell or coefficient is extreme"
 
 
@@ -35,6 +34,7 @@ class PetscSolver:
     It checks the residual of each iteration, and of the first solve with each factorisation. A
     `symmetric` matrix may be complex; it is not Hermitian. `users` are options over the defaults.
     The names of the options that PETSc has read by the end of a solve are added to `used`.
+    With real scalars it takes only real matrices and loads; see `make_solver`.
     """
 
     def __init__(
@@ -58,6 +58,14 @@ class PetscSolver:
         return self._options["ksp_type"] == "preonly"
 
     @property
+    def complex_shifts(self) -> bool:
+        return COMPLEX and self.direct
+
+    @property
+    def uses_ldlt(self) -> bool:
+        return self._options["pc_type"] == "cholesky"
+
+    @property
     def setup_cost(self) -> float:
         if self._options["pc_type"] == "gamg":
             return _MULTIGRID_COST
@@ -68,7 +76,9 @@ class PetscSolver:
         pattern = matrix.indptr, matrix.indices
         changed = not self._pattern or not all(map(np.array_equal, pattern, self._pattern))
         first = bool(summed(layout.comm, int(changed)))
-        entries = np.asarray(matrix.data, complex)
+        entries = np.ascontiguousarray(
+            matrix.data if COMPLEX else matrix.data.real, PETSc.ScalarType
+        )
         if first:
             self.close()
             PETSc.garbage_cleanup(layout.comm)  # PETSc frees parallel objects only when asked
@@ -112,7 +122,7 @@ class PetscSolver:
     def solve(self, loads: Array, tolerance: float) -> Array:
         comm = self._layout.comm
         sizes = summed(comm, np.abs(loads / self._scale).sum(axis=1))
-        solutions = np.zeros(loads.shape, complex)
+        solutions = np.zeros(loads.shape, PETSc.ScalarType)
         batch = _LOADS_AT_ONCE if self.direct else 1  # an iteration reports on one at a time
         wanted = np.flatnonzero(~(sizes < np.finfo(float).tiny))
         for start in range(0, len(wanted), batch):
@@ -176,15 +186,6 @@ class PetscSolver:
             for part in (self._ksp, self._matrix, self._x, self._b):
                 part.destroy()
             self._ksp, self._pattern = None, ()
-
-
-def solve_once(layout: Layout, matrix: csr_array, options: Options, loads: Array) -> Array:
-    """Solutions [load, unknown] with one real symmetric matrix."""
-    if not layout.total:
-        return loads.copy()
-    with closing_together(PetscSolver(layout, options)) as solver:
-        solver.set_matrix(matrix)
-        return solver.solve(loads, _ONE_SOLVE_TOLERANCE).real
 
 
 @contextmanager

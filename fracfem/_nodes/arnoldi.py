@@ -156,7 +156,7 @@ class ArnoldiSolver:
     def _theta_at(self, task: Task, level: float) -> Array:
         """That of a pole. Several memories take their ratios from the node of nearest size."""
         family, form, theta = self._family, task.form, task.request.theta
-        turn = 1 + 1j * COMPLEX_STEP if self._pool.direct else 1
+        turn = 1 + 1j * COMPLEX_STEP if self._pool.complex_shifts else 1
         if form.one_memory:
             return form.theta(level * turn)
         nearest = np.abs(np.log((np.abs(form.shifts) + form.lowest) / level)).argmin()

@@ -8,7 +8,8 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear import options
-from fracfem._linear.petsc import PetscSolver
+from fracfem._linear.interface import LinearSolver
+from fracfem._linear.solvers import make_solver
 from fracfem._methods import EachNode, Krylov
 from fracfem._nodes.arnoldi import ArnoldiSolver
 from fracfem._nodes.each_node import EachNodeSolver
@@ -51,9 +52,9 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
         multigrid = options.multigrid_pays(family.layout, family.entries)
     layout, symmetric = family.layout, family.symmetric
 
-    def linear(iterative: options.Options) -> Callable[[], PetscSolver]:
+    def linear(iterative: options.Options) -> Callable[[], LinearSolver]:
         defaults = iterative if multigrid else options.factorisation(layout, symmetric=symmetric)
-        return partial(PetscSolver, layout, defaults, method.petsc_options, symmetric, used)
+        return partial(make_solver, layout, defaults, method.petsc_options, symmetric, used)
 
     tight = linear(options.ARNOLDI_MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID)
     solver: NodeSolver
@@ -74,9 +75,9 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
 
 
 def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> EachNodeSolver:
-    def linear_solver(layout: Layout) -> PetscSolver:
+    def linear_solver(layout: Layout) -> LinearSolver:
         defaults = options.factorisation(layout, _TYPICAL_NODES, family.symmetric)
-        return PetscSolver(layout, defaults, method.petsc_options, family.symmetric, used)
+        return make_solver(layout, defaults, method.petsc_options, family.symmetric, used)
 
     return EachNodeSolver(family, linear_solver, method.groups)
 

@@ -28,7 +28,7 @@ class Arnoldi:
     second Krylov space and double the steps. So the method's own vectors are kept apart, as
     orthonormal coordinates in the basis.
 
-    A step applies B = (s M + S)^-1 M at a real pole s. As the arithmetic is complex anyway, the
+    A step applies B = (s M + S)^-1 M at a real pole s. Where the arithmetic is complex anyway, the
     pole gets a tiny imaginary part. The result's imaginary part is then the derivative in s, which
     is -B^2 v, so one solve makes a double step.
     """
@@ -62,7 +62,7 @@ class Arnoldi:
             loads = self._first_loads(family, basis, pole)
         else:
             loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
-            double = pole.linear.direct and len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
+            double = pole.theta.imag.any() and len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
         if not len(loads):  # the space is invariant
             return
         updates = pole.solve(loads)

@@ -200,7 +200,7 @@ class KrylovSolver:
         theta, served, reach = task.request.theta, pending.copy(), _REACH / (1 + retries)
         floors = np.where(self._family.shifted, self._family.floors(theta[0]), 0)
         chosen, served[pending] = poles.choose_among(
-            theta[pending], floors, reach, real=not self._pool.direct
+            theta[pending], floors, reach, real=not self._pool.complex_shifts
         )
         pole = self._pool.add(chosen, theta[served], task.request.reuse is Reuse.PREFER)
         return pole, served, served & (self._pool.distances(theta)[-1] < reach / 2)
@@ -218,7 +218,7 @@ class KrylovSolver:
         cost = _STARTING_STEPS + setup / loads  # a step takes a solve for each load
         served = pending.copy()
         shift, served[pending] = poles.choose(
-            form.shifts[pending], gains, lowest, cost, real=not pool.direct
+            form.shifts[pending], gains, lowest, cost, real=not pool.complex_shifts
         )
 
         def distance(size: Array | float) -> Array:

@@ -68,7 +68,7 @@ class Pool:
     def __init__(self, family: OperatorFamily, linear_solver: Callable[[], LinearSolver]) -> None:
         self._family, self._linear_solver = family, linear_solver
         self._spare = [first := linear_solver()]
-        self.direct, self.setup_cost = first.direct, first.setup_cost
+        self.complex_shifts, self.setup_cost = first.complex_shifts, first.setup_cost
         self.poles: list[Pole] = []
         self.factorisations = 0
 
