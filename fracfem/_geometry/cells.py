@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fracfem._geometry import reference
+from fracfem._geometry.lineage import NO_LINEAGE, Lineage
 from fracfem._types import Array
 
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
@@ -39,6 +40,7 @@ class Cells:
     family: int = 1  # how many consecutive cells came from one coarser cell
     flaws: Flaws = Flaws()
     symmetry: str | None = None
+    lineage: Lineage = NO_LINEAGE
 
     @property
     def dimension(self) -> int:

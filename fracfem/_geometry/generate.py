@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from fracfem import _limits
-from fracfem._geometry import arcs, coats, plan_mesh, reference, refine, spacing
+from fracfem._geometry import arcs, coats, lineage, plan_mesh, reference, refine, spacing
 from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._geometry.corners import Corner, corner_size
 from fracfem._geometry.shapes import BOX_SIDES, Box, Outline
@@ -113,4 +113,5 @@ def box_mesh(box: Box, h: float, degree: int = 1) -> Cells:
         # A facet has the number of the vertex opposite, which is the one off the side.
         labels[(np.count_nonzero(on, axis=1, keepdims=True) == 3) & ~on] = side + 1
     sides = (frozenset[str](), *(frozenset({EXTERIOR, name}) for name in BOX_SIDES))
-    return Cells("tetrahedron", points, vertices, labels, sides, np.zeros(len(labels), np.int32))
+    zones, ancestry = np.zeros(len(labels), np.int32), lineage.of_box(grid, shape)
+    return Cells("tetrahedron", points, vertices, labels, sides, zones, lineage=ancestry)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracfem._geometry.cells import Cells
+from fracfem._geometry.lineage import Lineage
 from fracfem._types import Array
 
 _MORTON_BITS = 10  # for each axis; cells that share one of the 1024 steps are near enough already
@@ -35,6 +36,7 @@ class Piece:
     x: Array
     labels: Array
     zones: Array
+    lineage: Lineage | None  # of the own vertices, with their parents' global numbers
 
 
 def partition(mesh: Cells, ranks: int) -> list[Piece]:
@@ -44,9 +46,18 @@ def partition(mesh: Cells, ranks: int) -> list[Piece]:
     vertices = _number(mesh.vertices, parts)
     nodes = vertices if mesh.curved is None else _number(cell_nodes, parts)
     return [
-        Piece(part, v, n, x[n.original], mesh.labels[part], mesh.zones[part])
-        for part, v, n in zip(parts, vertices, nodes)
+        Piece(part, v, n, x[n.original], mesh.labels[part], mesh.zones[part], lineage)
+        for part, v, n, lineage in zip(parts, vertices, nodes, _lineages(mesh, vertices))
     ]
+
+
+def _lineages(mesh: Cells, vertices: list[Numbering]) -> list[Lineage | None]:
+    if not mesh.lineage.generations.any():
+        return [None] * len(vertices)
+    whole, owned = mesh.lineage.padded(len(mesh.points)), [v.original[: v.owned] for v in vertices]
+    order, numbers = np.concatenate(owned), np.zeros(len(mesh.points), np.int64)
+    numbers[order] = np.arange(len(order))
+    return [Lineage(whole.generations[own], numbers[whole.parents[own]]) for own in owned]
 
 
 def _bisect(centres: Array, cells: Array, ranks: int) -> list[Array]:

@@ -48,6 +48,7 @@ def quarter(mesh: Cells) -> Cells:
         labels=labels[:, [3, 1, 2, 0, 3, 2, 0, 1, 3, 3, 3, 3]].reshape(-1, 3),
         zones=np.repeat(mesh.zones, 4),
         family=4 * mesh.family,
+        lineage=mesh.lineage.with_midpoints(len(mesh.points), edges),
     )
 
 

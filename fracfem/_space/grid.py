@@ -16,6 +16,7 @@ from fracfem._geometry import reference
 from fracfem._geometry.blocks import flat_height
 from fracfem._geometry.cells import EXTERIOR, Cells, Flaws, Names, combine
 from fracfem._geometry.contacts import check_contacts
+from fracfem._geometry.lineage import Lineage
 from fracfem._geometry.partition import Numbering, partition
 from fracfem._geometry.symmetry import ON_AXIS, check_radii, with_axis
 from fracfem._geometry.tagged import TaggedMesh
@@ -42,6 +43,7 @@ class Grid:
     family: int = 1
     flaws: Flaws = Flaws()
     symmetry: str | None = None
+    lineage: Lineage | None = None  # as in `Piece`
 
     @property
     def measure(self) -> Measure:
@@ -186,7 +188,8 @@ def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
     )
     compiled = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
     mesh = dolfinx.mesh.Mesh(compiled, ufl.Mesh(element))
-    return Grid(comm, mesh, piece.labels, sides, piece.zones, regions, *others)
+    grid = Grid(comm, mesh, piece.labels, sides, piece.zones, regions, *others)
+    return replace(grid, lineage=piece.lineage)
 
 
 def _without_unused_zones(mesh: Cells) -> Cells:
