@@ -1,8 +1,9 @@
 """How the unknowns are spread over the ranks."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  (it must load before DOLFINx)
 
@@ -14,7 +15,22 @@ from fracfem._algebra.differences import DifferenceForm
 from fracfem._parallel import Comm, summed
 from fracfem._types import Array
 
+if TYPE_CHECKING:
+    from fracfem._algebra.hierarchy import Hierarchy
+
 _TAG = 1101  # any number that tells the index map's messages from others
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The coarser spaces of a layout. They are built only if multigrid is chosen."""
+
+    build: Callable[[], "Hierarchy"]  # collective
+    halvings: int  # of the mesh
+    degree: int
+
+    def restricted(self, kept: Array) -> "Levels":
+        return replace(self, build=lambda: self.build().restricted(kept))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +46,7 @@ class Layout:
     ghosts: Array
     dimension: int  # of the domain, which decides how the cost of a factorisation grows
     clusters: Array | None = None  # [large or small, unknown]: equal where ordered as one
+    levels: Levels | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -89,7 +106,17 @@ class Layout:
         numbers = self.extended(np.where(kept, first + np.cumsum(kept) - 1.0, -1.0)[None])[0]
         ghosts = numbers[self.size :].astype(np.int64)
         clusters = None if self.clusters is None else self.clusters[:, kept]
-        return Layout(self.comm, size, ghosts[ghosts >= 0], self.dimension, clusters), numbers >= 0
+        levels = self.levels and self.levels.restricted(kept)
+        layout = Layout(self.comm, size, ghosts[ghosts >= 0], self.dimension, clusters, levels)
+        return layout, numbers >= 0
+
+    def reaching(self, numbers: Array) -> tuple["Layout", Array]:
+        """The layout with the ghosts that these global `numbers` need, and their columns in it."""
+        columns = numbers - self.starts[self.comm.rank]
+        outside = (columns < 0) | (columns >= self.size)
+        ghosts, places = np.unique(numbers[outside], return_inverse=True)
+        columns[outside] = self.size + places
+        return Layout(self.comm, self.size, ghosts, self.dimension), columns
 
 
 def apply_extended(matrix: csr_array | DifferenceForm, rows: Array) -> Array:

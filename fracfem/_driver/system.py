@@ -21,6 +21,7 @@ from fracfem._fields import Layer
 from fracfem._parallel import summed
 from fracfem._space.boundary import RobinSide, Side, find_sides
 from fracfem._space.coefficients import Coefficient
+from fracfem._space.levels import levels
 from fracfem._space.loads import Effort, facet_blocks
 from fracfem._space.nonlinear import unresolved_laws
 from fracfem._space.regions import named_regions
@@ -64,7 +65,9 @@ class System:
             names = tuple(self.conditions[index].name for index in self.robin)
             found.append((Part(ROBIN, names), sum(sides[1:], sides[0])))
         gram, dimension = assembler.mass, space.grid.dimension
-        layout = Layout(space.comm, space.size, assembler.ghosts, dimension, space.clusters())
+        layout = Layout(
+            space.comm, space.size, assembler.ghosts, dimension, space.clusters(), levels(space)
+        )
         self.ties = Ties(layout, self._reservoirs())
         masses = [part for part, _ in found if part.term == MASS]
         found += operators.of_reservoirs(
