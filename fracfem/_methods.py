@@ -23,8 +23,9 @@ class Krylov:
     """The default solver: all contour nodes share a few factorisations and one Krylov space.
 
     Args:
-        multigrid: Whether CG with PETSc's algebraic multigrid takes the place of the
-            factorisations. By default it does on large 3D meshes.
+        multigrid: Whether multigrid takes the place of the factorisations. By default it does
+            where it should be faster. It is geometric if the mesh or the degree gives it levels,
+            and otherwise algebraic.
         max_vectors: The largest space. If it is not enough, fracfem warns and solves at each node.
         petsc_options: Options of PETSc's KSP, to choose any other inner solver.
 

@@ -88,7 +88,7 @@ def test_the_ordering_by_clusters_that_large_meshes_get(method, monkeypatch):
     problem, plain = paper.example2()[0], ff.Krylov(petsc_options={"mat_mumps_icntl_7": 2})
     models = [
         ff.Model(problem, h=2**-6, degree=2, grading=3, nodes=2, solver=s)
-        for s in (method(), plain)
+        for s in (method(multigrid=False) if method is ff.Krylov else method(), plain)
     ]
     a, b = (fields(model.solve([1])) for model in models)
     assert list(blocked.values()) == [1, 0]

@@ -19,6 +19,10 @@ class LinearSolver(Protocol):
         """Whether a complex shift costs it no more than a real one."""
 
     @property
+    def follows_tolerance(self) -> bool:
+        """Whether it stops at a solve's tolerance. Otherwise it only checks against it."""
+
+    @property
     def setup_cost(self) -> float:
         """About how many solves a new matrix costs."""
 

@@ -59,7 +59,7 @@ def factorisations_that_fit(layout: Layout, entries: int) -> int:
 
 
 def multigrid_pays(layout: Layout, entries: int) -> bool:
-    """Whether multigrid is faster than a factorisation, for a matrix with so many nonzeros."""
+    """Whether even algebraic multigrid beats a factorisation of a matrix with so many nonzeros."""
     row = entries / max(1, layout.total)
     crossing = _MULTIGRID_PAYS * max(1, row / _ROW_OF_DEGREE_1) ** 0.75  # fitted to higher degrees
     return layout.dimension == 3 and layout.total > crossing
@@ -124,6 +124,40 @@ MULTIGRID: Options = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
 }
+
+# Complex shifts rule CG out.
+_FOR_SHIFTS = {"ksp_type": "gmres", "ksp_norm_type": "preconditioned"} if COMPLEX else {}
+SHIFTED_MULTIGRID: Options = {**MULTIGRID, **_FOR_SHIFTS}
+
+GEOMETRIC_MULTIGRID: Options = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    **_FOR_SHIFTS,
+    "ksp_max_it": 60,  # a solve that needs more has stalled
+    "ksp_atol": 0.0,
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    # One Gauss-Seidel sweep on the way down, and for symmetry one in reverse on the way up.
+    "pc_mg_distinct_smoothup": None,
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_sor_local_forward": None,
+    "mg_levels_up_ksp_max_it": 1,
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_pc_type": "sor",
+    "mg_levels_up_pc_sor_local_backward": None,
+}
+
+
+def coarsest_level(layout: Layout) -> Options:
+    """It has degree 1, and can be large if the mesh is the user's."""
+    chosen = factorisation(layout)
+    if layout.dimension == 3 and layout.total > _MULTIGRID_PAYS:
+        cycle = {name: value for name, value in MULTIGRID.items() if not name.startswith("ksp_")}
+        chosen = {"ksp_type": "preonly", **cycle}
+    return {f"mg_coarse_{name}": value for name, value in chosen.items()}
+
 
 # Arnoldi's method, unlike the residual form, keeps the solves' errors.
 ARNOLDI_MULTIGRID: Options = {**MULTIGRID, "ksp_rtol": 1e-11}

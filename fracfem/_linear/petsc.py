@@ -37,6 +37,8 @@ class PetscSolver:
     With real scalars it takes only real matrices and loads; see `make_solver`.
     """
 
+    follows_tolerance = False
+
     def __init__(
         self,
         layout: Layout,
@@ -97,6 +99,8 @@ class PetscSolver:
         self._scale = np.sqrt(np.abs(self._matrix.getDiagonal(self._x).array_r))
         self._ksp.setOperators(self._matrix)
         self._checked = False
+        if first:
+            self._configure(self._ksp.getPC())
         with self._options_set(), _explained("PETSc could not set up its solver", self._fix):
             if first:
                 self._ksp.setFromOptions()
@@ -104,6 +108,9 @@ class PetscSolver:
                     _order_by_clusters(self._ksp.getPC(), layout, small=ordering == METIS)
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
+
+    def _configure(self, pc: Any) -> None:
+        """Give a new preconditioner what options cannot."""
 
     @contextmanager
     def _options_set(self) -> Iterator[None]:

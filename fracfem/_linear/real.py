@@ -5,7 +5,7 @@ real matrix of twice the size, in which each entry a + ib is the block [[a, -b],
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
@@ -18,9 +18,18 @@ from fracfem._parallel import summed
 from fracfem._types import Array
 
 
+def in_parts(solve: Callable[[Array], Array], loads: Array) -> Array:
+    """With a solver that takes only real loads."""
+    if not np.iscomplexobj(loads):
+        return solve(loads)
+    real, imaginary = np.split(solve(np.r_[loads.real, loads.imag]), 2)
+    return real + 1j * imaginary
+
+
 class RealScalarSolver:
     """A `LinearSolver` with the arguments of `PetscSolver`, which it uses."""
 
+    follows_tolerance = False
     complex_shifts = False  # they would cost about four times as much
 
     def __init__(
@@ -52,8 +61,7 @@ class RealScalarSolver:
     def solve(self, loads: Array, tolerance: float) -> Array:
         if self._is_complex:
             return self._blocks.solve(loads, tolerance)
-        real, imaginary = np.split(self._real.solve(np.r_[loads.real, loads.imag], tolerance), 2)
-        return real + 1j * imaginary
+        return in_parts(partial(self._real.solve, tolerance=tolerance), loads)
 
     def close(self) -> None:
         self._real.close()

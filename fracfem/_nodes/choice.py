@@ -1,5 +1,6 @@
 """Builds the node solver that a user's method stands for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,8 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear import options
+from fracfem._linear.cheaper import MultigridFirst
+from fracfem._linear.costs import Costs
 from fracfem._linear.interface import LinearSolver
 from fracfem._linear.solvers import make_solver
 from fracfem._methods import EachNode, Krylov
@@ -17,6 +20,7 @@ from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
 from fracfem._nodes.krylov import KrylovSolver
 from fracfem._nodes.monitor import NotConverged
 from fracfem._nodes.whole_space import WholeSpaceSolver
+from fracfem._nodes.workload import expected_steps
 from fracfem._parallel import Comm
 
 _TYPICAL_NODES = 10  # they share one ordering
@@ -47,31 +51,54 @@ def _whole_space_pays(family: OperatorFamily, method: Krylov, fronts: bool) -> b
 
 
 def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
-    multigrid = method.multigrid
+    layout, symmetric, multigrid = family.layout, family.symmetric, method.multigrid
     if multigrid is None:
-        multigrid = options.multigrid_pays(family.layout, family.entries)
-    layout, symmetric = family.layout, family.symmetric
+        multigrid = options.multigrid_pays(layout, family.entries)
 
     def linear(iterative: options.Options) -> Callable[[], LinearSolver]:
+        """A factorisation or algebraic multigrid."""
         defaults = iterative if multigrid else options.factorisation(layout, symmetric=symmetric)
         return partial(make_solver, layout, defaults, method.petsc_options, symmetric, used)
 
-    tight = linear(options.ARNOLDI_MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID)
-    solver: NodeSolver
-    if symmetric:
-        usual = KrylovSolver(family, linear(options.MULTIGRID), method.max_vectors)
-        if _whole_space_pays(family, method, fronts=True):
-            solver = _ByPath(usual, partial(WholeSpaceSolver, family))
-        else:
-            solver = _ByPath(usual, partial(ArnoldiSolver, family, tight, method.max_vectors))
+    def usual(request: Request) -> NodeSolver:
+        inner = linear(options.MULTIGRID)
+        if _geometric_pays(family, method, request, instead_of_factorising=not multigrid):
+            inner = partial(
+                MultigridFirst, layout, linear(options.SHIFTED_MULTIGRID), not multigrid
+            )
+        return KrylovSolver(family, inner, method.max_vectors)
+
+    def arnoldi() -> NodeSolver:
+        tight = options.ARNOLDI_MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID
+        return ArnoldiSolver(family, linear(tight), method.max_vectors)
+
+    if not symmetric:
+        solver = arnoldi()
+    elif _whole_space_pays(family, method, fronts=True):
+        solver = _ByPath(usual, partial(WholeSpaceSolver, family))
     else:
-        solver = ArnoldiSolver(family, tight, method.max_vectors)
+        solver = _ByPath(usual, arnoldi)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
     return _WithFallback(solver, fallback, fix)
+
+
+def _geometric_pays(
+    family: OperatorFamily, method: Krylov, request: Request, instead_of_factorising: bool
+) -> bool:
+    """Whether geometric multigrid should go first. A user's options are meant for the others."""
+    if family.layout.levels is None or method.multigrid is False or method.petsc_options:
+        return False
+    if not instead_of_factorising:  # it beats algebraic multigrid at every size
+        return True
+    costs = Costs(family.layout)
+    if not costs.large:
+        return False
+    steps, digits = expected_steps(family, request), -math.log10(request.accuracy)
+    return costs.favour_multigrid(steps, request.loads.count, digits)
 
 
 def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> EachNodeSolver:
@@ -119,8 +146,11 @@ class _ByPath:
 
     cheap_nodes = True
 
-    def __init__(self, usual: NodeSolver, for_waves: Callable[[], NodeSolver]) -> None:
-        self._solvers, self._for_waves = {False: usual}, for_waves
+    def __init__(
+        self, usual: Callable[[Request], NodeSolver], for_waves: Callable[[], NodeSolver]
+    ) -> None:
+        self._usual, self._for_waves = usual, for_waves
+        self._solvers: dict[bool, NodeSolver] = {}
         self._grown: set[bool] = set()
 
     @property
@@ -133,7 +163,9 @@ class _ByPath:
 
     def solve(self, request: Request) -> Expansion:
         if request.adapts not in self._solvers:
-            self._solvers[True] = self._for_waves()
+            self._solvers[request.adapts] = (
+                self._for_waves() if request.adapts else self._usual(request)
+            )
         if request.reuse is Reuse.ONLY and request.adapts not in self._grown:
             request = replace(request, reuse=Reuse.PREFER)  # a fit has just crossed alpha = 1
         self._grown.add(request.adapts)

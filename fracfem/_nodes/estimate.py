@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fracfem._linear.options import COMPLEX
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.reduced import ModalSolution, galerkin_solution, quadratic_form
 from fracfem._nodes.task import Task
@@ -54,6 +55,14 @@ class Approximation:
         mix = scale * np.exp(2j * np.pi * random.random((count, *scale.shape)))
         before = self.combined(nodes, mix)
         residuals = self._task.residuals(self._basis, nodes, mix, before)
+        if not COMPLEX:  # a common phase changes no estimate, and makes them mostly real
+            squares = summed(self._task.family.layout.comm, (residuals * residuals).sum(axis=1))
+            turn = np.exp(-0.5j * np.angle(squares))[:, None]
+            mix, before, residuals = (
+                mix * turn[..., None],
+                before * turn[..., None],
+                residuals * turn,
+            )
         return ResidualSample(nodes, mix, mismatch, level, before, residuals)
 
     def _bounds(self, nodes: Array, pole: Array) -> tuple[Array, Array]:

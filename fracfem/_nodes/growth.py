@@ -62,7 +62,9 @@ class Arnoldi:
             loads = self._first_loads(family, basis, pole)
         else:
             loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
-            double = pole.theta.imag.any() and len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
+            double = bool(pole.theta.imag.any()) and len(self._own) < _DOUBLE_STEPS_UNTIL * len(
+                loads
+            )
         if not len(loads):  # the space is invariant
             return
         updates = pole.solve(loads)

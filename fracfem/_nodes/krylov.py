@@ -260,9 +260,10 @@ class KrylovSolver:
         if len(basis) == basis.nullity:
             pole.seed(basis, task.request.loads, self._max_vectors)
         monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
+        estimate = 1 / accuracy
         while True:
             size = len(basis)
-            state, estimate = self._step(task, basis, pole, state, nodes, block)
+            state, estimate = self._step(task, basis, pole, state, nodes, block, estimate)
             monitor.record(estimate)
             stalled = monitor.stagnated() or len(basis) == size
             if estimate <= 1 or stalled or monitor.needs_more_than(budget):
@@ -276,12 +277,25 @@ class KrylovSolver:
         return Outcome(estimate <= 1 or rounding, len(basis), error)
 
     def _step(
-        self, task: Task, basis: Basis, pole: Pole, state: Approximation, nodes: Array, block: int
+        self,
+        task: Task,
+        basis: Basis,
+        pole: Pole,
+        state: Approximation,
+        nodes: Array,
+        block: int,
+        latest: float,
     ) -> tuple[Approximation, float]:
-        """The next approximation, and the error of this one over the allowed error."""
+        """The next approximation, and the error of this one over the allowed error.
+
+        `latest` is that of the step before.
+        """
         sample = state.sample(nodes, pole.theta, block, self._random)
-        updates = pole.solve(sample.residuals)
-        estimate = state.error(sample, updates)
+        updates: Array = np.zeros(1)
+        for part in pole.parts(sample.residuals):
+            updates = updates + pole.solve(part, latest)
+            if (estimate := state.error(sample, updates)) > 1:  # the rest can wait
+                break
         if estimate < _CERTAIN:
             return state, estimate
         if len(basis) < self._max_vectors:

@@ -1,7 +1,7 @@
 """The factorisations that the Krylov solver keeps."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._linear.interface import LinearSolver
-from fracfem._linear.options import factorisations_that_fit
+from fracfem._linear.options import COMPLEX, factorisations_that_fit
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.poles import distances
 from fracfem._parallel import largest, summed
@@ -19,6 +19,9 @@ _log = logging.getLogger("fracfem")
 
 BLOCK = 6  # the most residuals in a step; a factorisation solves for several at little extra cost
 _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
+# An error in an update costs further steps unless it is within what the request allows. So the
+# solves can be the looser, the nearer the space is to convergence (Simoncini and Szyld, 2003).
+_RELAXATION, _TIGHTEST, _LOOSEST = 3.0, 1e-9, 0.1
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
 _MOST_KEPT = 8  # enough for ten decades of time
@@ -33,8 +36,24 @@ class Pole:
     reach: float  # the distance of the furthest node that it was chosen for
     zones: Array  # [zone, unknown]: masks of the parts whose capacities differ by many decades
 
-    def solve(self, residuals: Array) -> Array:
-        return self.linear.solve(residuals, _SOLVE_TOLERANCE)
+    def solve(self, residuals: Array, estimate: float = np.inf) -> Array:
+        """An iteration goes on until it adds little to an error with that `estimate`."""
+        tolerance = _SOLVE_TOLERANCE
+        if self.linear.follows_tolerance:
+            tolerance = float(np.clip(_RELAXATION / estimate, _TIGHTEST, _LOOSEST))
+        return self.linear.solve(residuals, tolerance)
+
+    def parts(self, residuals: Array) -> Iterator[Array]:
+        """Terms that add up to the residuals, the largest first.
+
+        With real scalars, each real part takes a solve. But a residual is mostly a real vector
+        times one complex number.
+        """
+        if COMPLEX:
+            yield residuals
+        else:
+            yield residuals.real
+            yield 1j * residuals.imag
 
     def grow(self, basis: Basis, updates: Array, noise: float = _DIRECT_NOISE) -> Array:
         """Add the real parts and then the imaginary ones, and give their coordinates.
@@ -42,7 +61,7 @@ class Pole:
         Zone by zone, or rounding in a heavy region would hide a light one from the energy.
         """
         rows, noise = (
-            np.r_[updates.real, updates.imag],
+            np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates,
             noise if self.linear.direct else _ITERATIVE_NOISE,
         )
         parts = [basis.add(rows * zone, noise) for zone in self.zones]
