@@ -25,7 +25,7 @@ from fracfem._data import landmarks
 from fracfem._driver.system import System
 from fracfem._geometry import generate, refine
 from fracfem._geometry.cells import Cells
-from fracfem._space.grid import distribute
+from fracfem._space.distribute import distribute
 
 COMM = MPI.COMM_SELF
 RUNS = 3

@@ -21,7 +21,7 @@ from fracfem._geometry.generate import check_size
 from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
 from fracfem._space.boundary import label_owners
-from fracfem._space.grid import distribute
+from fracfem._space.distribute import distribute
 from fracfem._types import Array, ProbePoints
 
 # The constants are empirical. They steer the cost; each mesh's error is estimated for itself.

@@ -22,7 +22,8 @@ from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, on_root
 from fracfem._problem import Problem
 from fracfem._space.boundary import label_owners
-from fracfem._space.grid import adopt, distribute
+from fracfem._space.distribute import distribute
+from fracfem._space.grid import adopt
 from fracfem._types import Array, ProbePoints
 
 _LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each one more is costly

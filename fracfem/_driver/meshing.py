@@ -1,6 +1,7 @@
 """Chooses the mesh of a problem from its domain, its conditions and the degree."""
 
 import logging
+from dataclasses import replace
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -12,10 +13,13 @@ from fracfem._driver import wells
 from fracfem._equation import constant_tensor
 from fracfem._errors import InputError
 from fracfem._geometry import arcs, corners, generate, prisms
+from fracfem._geometry.bricks import Bricks
 from fracfem._geometry.cells import Cells
+from fracfem._geometry.coarse import CoarseMesh
 from fracfem._geometry.domains import Shape
 from fracfem._geometry.extrusion import Extruded
 from fracfem._geometry.focus import focused
+from fracfem._geometry.generate import Draft
 from fracfem._geometry.interval import Interval, cell_count, interval_mesh
 from fracfem._geometry.mesh_files import read_mesh
 from fracfem._geometry.shapes import Box, MeshFile, Outline
@@ -23,7 +27,8 @@ from fracfem._geometry.symmetry import revolved
 from fracfem._geometry.tagged import TaggedMesh
 from fracfem._parallel import Comm, world
 from fracfem._problem import Problem, side_owners
-from fracfem._space.grid import Grid, adopt, distribute
+from fracfem._space.distribute import distribute
+from fracfem._space.grid import Grid, adopt
 from fracfem._types import Array
 
 _log = logging.getLogger("fracfem")
@@ -72,6 +77,10 @@ def _check_given_mesh(h: Any, grading: Any) -> None:
 
 def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
     """The whole mesh of a shape or a file."""
+    return generate.whole(_make_draft(problem, h, degree, grading))
+
+
+def _make_draft(problem: Problem, h: Any, degree: int, grading: Any) -> Draft:
     domain = problem.domain
     if isinstance(grading, str):
         grading = _checks.choice("grading", grading, ("auto",))
@@ -85,13 +94,19 @@ def make_cells(problem: Problem, h: Any, degree: int, grading: Any) -> Cells:
     assert isinstance(domain, Shape)
     default = h is None
     h = domain.width / 20 if default else _checks.number("h", h, above=0)
-    mesh = _of_shape(problem, domain, h, degree, gamma, default)
+    draft = _of_shape(problem, domain, h, degree, gamma, default)
+    if isinstance(draft, Bricks) and (gamma == 1 or not problem.point_sources):
+        return draft
+    coarse = draft if isinstance(draft, CoarseMesh) else None
+    mesh, halvings = (coarse.mesh, coarse.halvings) if coarse else (generate.whole(draft), 0)
     if gamma != 1:
         slope = min(1, _SOURCE_SLOPE * h / domain.width) * (2 if mesh.dimension == 3 else 1)
         smallest = domain.width * min(_SOURCE_DEPTH, (h / domain.width) ** (degree + 1))
         foci = grading_points(problem, mesh.dimension)
-        mesh = focused(mesh, foci, slope, smallest, domain)[0]
-        generate.check_size(len(mesh.vertices), mesh.kind, degree)
+        mesh = focused(mesh, foci, slope * 2**halvings, smallest * 2**halvings, domain)[0]
+        generate.check_size(len(mesh.vertices) * 4**halvings, mesh.kind, degree)
+    if coarse and halvings:
+        return replace(coarse, mesh=revolved(mesh, domain.symmetry))
     return revolved(arcs.curve(mesh, domain, degree), domain.symmetry)
 
 
@@ -105,14 +120,14 @@ def grading_points(problem: Problem, dimension: int) -> Array:
 
 def _of_shape(
     problem: Problem, domain: Shape, h: float, degree: int, gamma: float | None, default: bool
-) -> Cells:
+) -> Draft:
     """A plane mesh is still straight, so that it can be refined further."""
     plane = domain.section if isinstance(domain, Extruded) else domain
     if isinstance(plane, Outline):
         graded = corners.graded_corners(plane, corner_exponents(problem, plane), degree, gamma)
         if isinstance(domain, Extruded):
             return prisms.extruded_mesh(domain, h, graded, degree, default)
-        return generate.outline_mesh(plane, h, graded, degree)
+        return generate.coarse_mesh(plane, h, graded, degree)
     if gamma not in (None, 1):
         raise InputError("grading: this shape has no corner to grade; remove it, or give tolerance")
     if isinstance(domain, Box):
@@ -128,4 +143,4 @@ def make_grid(problem: Problem, comm: Comm, h: Any, degree: int, grading: Any) -
         grid = adopt(problem.domain)
         generate.check_size(grid.total_count, grid.kind, degree)
         return grid
-    return distribute(comm, lambda: make_cells(problem, h, degree, grading))
+    return distribute(comm, lambda: _make_draft(problem, h, degree, grading))

@@ -11,7 +11,7 @@ from fracfem._fields import Fields, Layer
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
 from fracfem._parallel import Comm, unlimited
-from fracfem._space.grid import distribute
+from fracfem._space.distribute import distribute
 from fracfem._space.space import Space
 from fracfem._types import Array
 

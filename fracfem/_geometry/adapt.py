@@ -61,7 +61,7 @@ class Errors:
 def first_box_mesh(box: Box) -> Cells:
     """A coarse mesh whose bricks are at most twice as long as the box is thick."""
     thickness = (box.high - box.low).min()
-    return generate.box_mesh(box, min(box.width / _CELLS_ACROSS_BOX, 2 * thickness))
+    return generate.whole(generate.box_mesh(box, min(box.width / _CELLS_ACROSS_BOX, 2 * thickness)))
 
 
 def first_outline_mesh(outline: Outline, exponents: Array, degree: int, tolerance: float) -> Cells:

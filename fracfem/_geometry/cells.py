@@ -50,13 +50,20 @@ class Cells:
         """All the points that describe the cells' shapes, and each cell's indices into them."""
         if self.curved is None:
             return self.points, self.vertices
-        # A node is known by the vertices that it lies between, with their weights. These are
-        # multiples of 1 / order along each of up to three axes, so order^3 makes them integers.
+        return self.named_nodes(np.arange(len(self.points)))[:2]
+
+    def named_nodes(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """The `nodes` of curved cells, and a name for each that follows from the vertices' numbers.
+
+        A node is known by the vertices that it lies between, with their weights. These are
+        multiples of 1 / order along each of up to three axes, so order^3 makes them integers.
+        """
+        assert self.curved is not None
         lattice = reference.element(self.kind, self.order).points
         weights = np.rint(reference.shape_functions(self.kind, 1, lattice) * self.order**3)
-        keys = _tokens(len(self.points))[self.vertices] @ weights.astype(np.uint64).T
-        _, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-        return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape)
+        keys = _tokens(numbers)[self.vertices] @ weights.astype(np.uint64).T
+        names, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+        return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape), names
 
 
 def is_hidden(name: str) -> bool:
@@ -69,14 +76,20 @@ def place(x: Array) -> str:
     return f"({', '.join(f'{c:.10g}' if abs(c) > 1e3 else f'{c:.6g}' for c in x)})"
 
 
-def _tokens(count: int) -> Array:
-    """Random 64-bit numbers, whose sums identify sets of vertices much faster than sorting."""
-    return np.random.default_rng(0).integers(0, 2**64, count, dtype=np.uint64)
+def _tokens(numbers: Array) -> Array:
+    """Scrambled 64-bit numbers, whose sums identify sets of vertices much faster than sorting.
+
+    This is the generator SplitMix64, which needs no table of all the numbers.
+    """
+    z = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return z
 
 
 def keys(vertex_sets: Array, count: int) -> Array:
     """One number for each set of vertices (the last axis), out of `count` vertices."""
-    return _tokens(count)[vertex_sets].sum(axis=-1)
+    return _tokens(np.arange(count))[vertex_sets].sum(axis=-1)
 
 
 def combine(groups: Mapping[str, Array], count: int) -> tuple[Array, Names]:

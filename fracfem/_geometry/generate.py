@@ -1,18 +1,22 @@
 """Meshes of the built-in shapes."""
 
 from collections.abc import Sequence
-from itertools import permutations
+from dataclasses import replace
 
 import numpy as np
 
 from fracfem import _limits
-from fracfem._geometry import arcs, coats, lineage, plan_mesh, reference, refine, spacing
-from fracfem._geometry.cells import EXTERIOR, Cells
+from fracfem._geometry import coats, plan_mesh, reference, refine, spacing
+from fracfem._geometry.bricks import PER_BRICK, Bricks
+from fracfem._geometry.cells import Cells
+from fracfem._geometry.coarse import CoarseMesh
 from fracfem._geometry.corners import Corner, corner_size
-from fracfem._geometry.shapes import BOX_SIDES, Box, Outline
+from fracfem._geometry.shapes import Box, Outline
 from fracfem._geometry.triangulate import triangulate
 
-_PER_BRICK = {"triangle": 2, "tetrahedron": 6}
+type Draft = Cells | CoarseMesh | Bricks  # a mesh, or what it can be made from in parts
+
+_PER_BRICK = {"triangle": 2, "tetrahedron": PER_BRICK}
 _ADVICE = "use larger cells or a lower degree"
 
 # Empirical needs of a solve: the factors and the Krylov space, then the matrices and their copies.
@@ -44,8 +48,17 @@ def check_size(cells: float, kind: str, degree: int) -> None:
     _limits.enforce("memory_bytes", memory, "mesh", _ADVICE)
 
 
+def whole(draft: Draft) -> Cells:
+    return draft if isinstance(draft, Cells) else draft.whole()
+
+
 def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: int = 1) -> Cells:
-    """Straight triangles of size `h`, graded at the corners; `degree` counts toward the limits.
+    """Straight triangles of size `h`, graded at the corners; `degree` counts toward the limits."""
+    return coarse_mesh(outline, h, corners, degree).straight()
+
+
+def coarse_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: int) -> CoarseMesh:
+    """Stands for `outline_mesh`. Only a large mesh has halvings still to come.
 
     Gmsh is slow for large meshes, so it makes a coarse one whose edges are then halved. At most
     three halvings keep the constants in the paper's mesh conditions independent of h, and a
@@ -71,17 +84,24 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
     else:
         mesh = triangulate(outline, h, corners, halvings)
     check_size(len(mesh.vertices) * 4**halvings, "triangle", degree)
-    for _ in range(halvings):
-        mesh = arcs.snap(refine.quarter(mesh), outline)
-    # Strong grading goes on below the sizes that Gmsh can make.
+    coarse = CoarseMesh(mesh, outline, halvings, degree)
+    # The order to which a thin ring is curved depends on all of its cells.
+    if estimate < _MAX_GMSH_CELLS * 4**halvings or (outline.plan and outline.plan.rings):
+        coarse = replace(coarse, mesh=coarse.straight(), halvings=0)
+    return replace(coarse, mesh=_with_layers(coarse, h, corners))
+
+
+def _with_layers(coarse: CoarseMesh, h: float, corners: Sequence[Corner]) -> Cells:
+    """Strong grading goes on below the sizes that Gmsh can make."""
+    mesh, outline = coarse.mesh, coarse.outline
     deep = [c for c in corners if corner_size(c, h) < _LAYERS_BELOW * outline.scale]
-    if deep:
-        sizes = [
-            max(corner_size(corner, h), _SMALLEST_CORNER_CELL * outline.scale) for corner in deep
-        ]
-        vertices = np.array([corner.vertex for corner in deep])
-        mesh = coats.toward(mesh, vertices, np.array(sizes), outline if outline.plan else None)
-    return mesh
+    if not deep:
+        return mesh
+    vertices = np.array([corner.vertex for corner in deep])
+    rounding = refine.SMALLEST_EDGE * np.abs(mesh.points[vertices]).max(axis=1)
+    smallest = np.maximum(_SMALLEST_CORNER_CELL * outline.scale, rounding)
+    sizes = 2**coarse.halvings * np.maximum([corner_size(corner, h) for corner in deep], smallest)
+    return coats.toward(mesh, vertices, sizes, outline if outline.plan else None)
 
 
 def _cells_at_circles(outline: Outline, h: float) -> float:
@@ -92,26 +112,12 @@ def _cells_at_circles(outline: Outline, h: float) -> float:
     return _TRIANGLES_PER_SQUARE * 2 * np.pi * max(0, np.log(h / sweep / radius)) / sweep**2
 
 
-def box_mesh(box: Box, h: float, degree: int = 1) -> Cells:
-    """Bricks with edges of at most `h`, each cut into six tetrahedra (Kuhn's triangulation)."""
+def box_mesh(box: Box, h: float, degree: int = 1) -> Cells | Bricks:
+    """Bricks with edges of at most `h`. A small mesh is made at once."""
     counts = np.maximum(
         1, np.ceil((box.high - box.low) / max(h, _SMALLEST_H * box.width) - _COUNT_ROUNDING)
     )
-    check_size(6 * counts.prod(), "tetrahedron", degree)
-    shape = counts.astype(int) + 1
-    grid = np.indices(shape).reshape(3, -1).T
-    axes = [np.linspace(*limits) for limits in zip(box.low, box.high, shape)]
-    points = np.stack([axis[index] for axis, index in zip(axes, grid.T)], axis=1)
-    strides = np.array([shape[1] * shape[2], shape[2], 1])
-    paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
-    first = np.flatnonzero(np.all(grid < shape - 1, axis=1))
-    vertices = (first[:, None, None] + paths).reshape(-1, 4)
-    labels = np.zeros(vertices.shape, np.int32)
-    for side in range(6):
-        axis, is_high = divmod(side, 2)
-        on = (grid[:, axis] == (shape[axis] - 1 if is_high else 0))[vertices]
-        # A facet has the number of the vertex opposite, which is the one off the side.
-        labels[(np.count_nonzero(on, axis=1, keepdims=True) == 3) & ~on] = side + 1
-    sides = (frozenset[str](), *(frozenset({EXTERIOR, name}) for name in BOX_SIDES))
-    zones, ancestry = np.zeros(len(labels), np.int32), lineage.of_box(grid, shape)
-    return Cells("tetrahedron", points, vertices, labels, sides, zones, lineage=ancestry)
+    cells = PER_BRICK * counts.prod()
+    check_size(cells, "tetrahedron", degree)
+    bricks = Bricks(box, counts.astype(int))
+    return bricks if cells > _MAX_GMSH_CELLS * 4**_MAX_HALVINGS else bricks.whole()

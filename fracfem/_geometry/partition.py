@@ -1,75 +1,91 @@
-"""Cuts a mesh into one piece for each rank.
+"""Cuts a mesh into one part for each rank.
 
-Recursive coordinate bisection makes the pieces, and each is put in Morton order. This takes the
-place of `dolfinx.mesh.create_mesh`, which builds and reorders the graph of the cells. On one rank
-that takes about ten times as long: 2 s against 0.2 s for 360,000 triangles (see
-benchmarks/by_hand.py).
+Recursive coordinate bisection makes the parts, and each is put in Morton order. This takes the
+place of `dolfinx.mesh.create_mesh`, which builds and reorders the graph of the cells and takes
+about ten times as long; see benchmarks/by_hand.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fracfem._geometry.cells import Cells
-from fracfem._geometry.lineage import Lineage
+from fracfem._geometry.lineage import NO_LINEAGE
 from fracfem._types import Array
 
 _MORTON_BITS = 10  # for each axis; cells that share one of the 1024 steps are near enough already
 
 
-@dataclass(frozen=True)
-class Numbering:
-    """One rank's view of the vertices or nodes: its own first, then the ghosts."""
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One rank's cells, with only the vertices that they use."""
 
-    owned: int
-    ghosts: Array  # their global numbers
-    owners: Array
-    original: Array  # each one's index in the whole mesh
-    cells: Array
-
-
-@dataclass(frozen=True)
-class Piece:
+    mesh: Cells
     original: Array  # each cell's index in the whole mesh
-    vertices: Numbering
-    nodes: Numbering
-    x: Array
-    labels: Array
-    zones: Array
-    lineage: Lineage | None  # of the own vertices, with their parents' global numbers
+    names: Array  # a whole number for each vertex, which is the same in every part that has it
+
+    @staticmethod
+    def of(
+        mesh: Cells, cells: Array | slice, original: Array, names: Array | None = None
+    ) -> "Part":
+        """Some `cells` of a mesh. By default a vertex's name is its index there."""
+        vertices, used = mesh.vertices[cells], np.zeros(len(mesh.points), bool)
+        used[vertices] = True
+        places, lineage = np.cumsum(used, dtype=np.int32) - 1, NO_LINEAGE
+        if mesh.lineage.generations.any():
+            lineage = mesh.lineage.padded(len(used)).among(used)
+        own = replace(
+            mesh,
+            points=mesh.points[used],
+            vertices=places[vertices],
+            labels=mesh.labels[cells],
+            zones=mesh.zones[cells],
+            curved=None if mesh.curved is None else mesh.curved[cells],
+            lineage=lineage,
+        )
+        return Part(own, original, np.flatnonzero(used) if names is None else names[used])
 
 
-def partition(mesh: Cells, ranks: int) -> list[Piece]:
-    centres = np.array([axis[mesh.vertices].mean(axis=1) for axis in mesh.points.T])
-    parts = [_morton_order(centres, p) for p in _bisect(centres, np.arange(len(mesh.zones)), ranks)]
-    x, cell_nodes = mesh.nodes()
-    vertices = _number(mesh.vertices, parts)
-    nodes = vertices if mesh.curved is None else _number(cell_nodes, parts)
-    return [
-        Piece(part, v, n, x[n.original], mesh.labels[part], mesh.zones[part], lineage)
-        for part, v, n, lineage in zip(parts, vertices, nodes, _lineages(mesh, vertices))
-    ]
+def partition(mesh: Cells, ranks: int) -> list[Part]:
+    """The cells that came from one coarser cell stay together."""
+    family = mesh.family
+    centres = centres_of(mesh.points, mesh.vertices[::family])
+    parents = _bisect(centres, np.arange(centres.shape[1]), ranks)
+    shares = (children(_morton_order(centres, own), family) for own in parents)
+    return [Part.of(mesh, cells, cells) for cells in shares]
 
 
-def _lineages(mesh: Cells, vertices: list[Numbering]) -> list[Lineage | None]:
-    if not mesh.lineage.generations.any():
-        return [None] * len(vertices)
-    whole, owned = mesh.lineage.padded(len(mesh.points)), [v.original[: v.owned] for v in vertices]
-    order, numbers = np.concatenate(owned), np.zeros(len(mesh.points), np.int64)
-    numbers[order] = np.arange(len(order))
-    return [Lineage(whole.generations[own], numbers[whole.parents[own]]) for own in owned]
+def centres_of(points: Array, vertices: Array) -> Array:
+    """[axis, cell]."""
+    return np.array([axis[vertices].mean(axis=1) for axis in points.T])
 
 
-def _bisect(centres: Array, cells: Array, ranks: int) -> list[Array]:
+def children(parents: Array, family: int) -> Array:
+    """The indices of their cells in a mesh that has `family` consecutive cells for each."""
+    return (parents[:, None] * family + np.arange(family)).ravel()
+
+
+def share(centres: Array, rank: int, ranks: int, weights: Array | None = None) -> Array:
+    """That rank's cells, in order."""
+    return _morton_order(
+        centres, _bisect(centres, np.arange(centres.shape[1]), ranks, weights)[rank]
+    )
+
+
+def _bisect(centres: Array, cells: Array, ranks: int, weights: Array | None = None) -> list[Array]:
     """Cut across the axis of greatest spread, in proportion to the ranks on each side."""
     if ranks == 1 or not len(cells):
         return [cells] * ranks
-    own = centres[:, cells]
-    cut = len(cells) * (ranks // 2) // ranks
-    order = cells[np.argpartition(own[own.std(axis=1).argmax()], cut)]
-    lower = _bisect(centres, order[:cut], ranks // 2)
-    upper = _bisect(centres, order[cut:], ranks - ranks // 2)
-    return lower + upper
+    own, lower = centres[:, cells], ranks // 2
+    along, cut = own[own.std(axis=1).argmax()], len(cells) * lower // ranks
+    if weights is None:
+        cells = cells[np.argpartition(along, cut)]
+    else:
+        cells = cells[np.argsort(along, kind="stable")]
+        sums = np.cumsum(weights[cells])
+        cut = int(np.searchsorted(sums, sums[-1] * lower / ranks, "right"))
+    sides = (cells[:cut], lower), (cells[cut:], ranks - lower)
+    return [part for side in sides for part in _bisect(centres, *side, weights)]
 
 
 def _morton_order(centres: Array, cells: Array) -> Array:
@@ -83,24 +99,3 @@ def _morton_order(centres: Array, cells: Array) -> Array:
     spread = sum((np.arange(steps) >> bit & 1) << (len(own) * bit) for bit in range(_MORTON_BITS))
     code = sum(np.asarray(spread)[axis] << i for i, axis in enumerate(grid))
     return cells[np.argsort(code, kind="stable")]
-
-
-def _number(indices: Array, parts: list[Array]) -> list[Numbering]:
-    """Each vertex or node is owned by the first rank that has it."""
-    count = indices.max() + 1
-    owner, number, local = np.full(count, -1), np.empty(count, np.int64), np.empty(count, np.int32)
-    numberings, start = [], 0
-    for rank, part in enumerate(parts):
-        cells = indices[part]
-        # The distinct indices in the order of their last use, found without sorting.
-        last_use = np.empty(count, np.int64)
-        last_use[cells.ravel()] = np.arange(cells.size)
-        present = cells.ravel()[last_use[cells.ravel()] == np.arange(cells.size)]
-        own, ghosts = present[owner[present] < 0], present[owner[present] >= 0]
-        owner[own], number[own] = rank, start + np.arange(len(own))
-        start += len(own)
-        original = np.r_[own, ghosts]
-        local[original] = np.arange(len(original))
-        owners = owner[ghosts].astype(np.int32)
-        numberings.append(Numbering(len(own), number[ghosts], owners, original, local[cells]))
-    return numberings

@@ -52,7 +52,7 @@ def quarter(mesh: Cells) -> Cells:
     )
 
 
-def _take(mesh: Cells, chosen: Array) -> Cells:
+def take(mesh: Cells, chosen: Array) -> Cells:
     curved = None if mesh.curved is None else mesh.curved[chosen]
     parts = {name: getattr(mesh, name)[chosen] for name in ("vertices", "labels", "zones")}
     return replace(mesh, curved=curved, family=1, **parts)
@@ -106,12 +106,12 @@ def split(mesh: Cells, edges: Array) -> tuple[Cells, Array]:
         which = np.where(rank.min(axis=1) < len(codes), rank.argmin(axis=1), -1)
         if np.all(which < 0):
             break
-        done.append(_take(mesh, which < 0))
+        done.append(take(mesh, which < 0))
         parents.append(parent[which < 0])
         halves, origins = [], []
         for local, (i, j) in enumerate(pairs):
             chosen = which == local
-            part, middle = _take(mesh, chosen), count - len(edges) + rank[chosen, local]
+            part, middle = take(mesh, chosen), count - len(edges) + rank[chosen, local]
             halves += [_half(part, i, j, middle), _half(part, j, i, middle)]
             origins += [parent[chosen]] * 2
             if (curved := halves[-1].curved) is not None:
@@ -160,8 +160,8 @@ def toward(mesh: Cells, targets: Array, sizes: Array) -> Cells:
     while True:
         wanted = np.r_[wanted, np.full(len(mesh.points) - len(wanted), np.inf)]
         near = np.isfinite(wanted)[mesh.vertices].any(axis=1)
-        done.append(_take(mesh, ~near))
-        mesh = _take(mesh, near)
+        done.append(take(mesh, ~near))
+        mesh = take(mesh, near)
         edges, _ = distinct_edges(mesh)
         longest = np.zeros(len(wanted))
         np.maximum.at(longest, edges, lengths(mesh, edges)[:, None])

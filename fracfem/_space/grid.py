@@ -1,15 +1,12 @@
 """A distributed DOLFINx mesh with its labelled facets and cells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
-import basix
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 
 from fracfem._errors import InputError
 from fracfem._geometry import reference
@@ -17,15 +14,13 @@ from fracfem._geometry.blocks import flat_height
 from fracfem._geometry.cells import EXTERIOR, Cells, Flaws, Names, combine
 from fracfem._geometry.contacts import check_contacts
 from fracfem._geometry.lineage import Lineage
-from fracfem._geometry.partition import Numbering, partition
 from fracfem._geometry.symmetry import ON_AXIS, check_radii, with_axis
 from fracfem._geometry.tagged import TaggedMesh
-from fracfem._parallel import Comm, from_root, largest, on_root, unlimited
+from fracfem._parallel import Comm, from_root, largest, unlimited
 from fracfem._space.measure import MEASURES, Measure
 from fracfem._types import Array
 
 _ROUNDING = 2e-15  # of a coordinate: about ten units in the last place
-_INDEX_MAP_TAG = 1100  # the MPI tag with which an IndexMap finds its neighbours; any will do
 _CHECKED_CELLS = 2e5  # a larger DOLFINx mesh is not gathered on one rank to look for flaws
 
 
@@ -43,7 +38,7 @@ class Grid:
     family: int = 1
     flaws: Flaws = Flaws()
     symmetry: str | None = None
-    lineage: Lineage | None = None  # as in `Piece`
+    lineage: Lineage | None = None  # of the own vertices, with their parents' global numbers
 
     @property
     def measure(self) -> Measure:
@@ -142,61 +137,6 @@ class Grid:
             self.regions, order, shapes if order > 1 else None, self.height,
             flaws=self.flaws, symmetry=self.symmetry,
         )  # fmt: skip
-
-
-def distribute(comm: Comm, make: Callable[[], Cells]) -> Grid:
-    """Spread the mesh that rank 0 makes over the ranks.
-
-    `partition` says why this does not call `dolfinx.mesh.create_mesh`.
-    """
-
-    def cut() -> list[Any]:
-        whole = _without_unused_zones(make())
-        facts = whole.kind, whole.order, whole.sides, whole.regions
-        return [
-            (piece, *facts, whole.height, whole.family, whole.flaws, whole.symmetry)
-            for piece in partition(whole, comm.size)
-        ]
-
-    pieces = on_root(comm, cut)
-    piece, kind, order, sides, regions, *others = (
-        pieces[0] if pieces and comm.size == 1 else unlimited(comm).scatter(pieces)
-    )
-
-    def index_map(numbering: Numbering) -> Any:
-        return dolfinx.common.IndexMap(
-            comm, numbering.owned, numbering.ghosts, numbering.owners, _INDEX_MAP_TAG
-        )
-
-    vertex_map = index_map(piece.vertices)
-    topology = dolfinx.cpp.mesh.Topology(
-        dolfinx.mesh.to_type(kind),
-        vertex_map,
-        dolfinx.common.IndexMap(comm, len(piece.original)),
-        dolfinx.cpp.graph.AdjacencyList_int32(piece.vertices.cells),
-        piece.original,
-    )
-    element = basix.ufl.element(
-        "Lagrange", kind, order, basix.LagrangeVariant.equispaced, shape=piece.x.shape[1:]
-    )
-    geometry = dolfinx.mesh.create_geometry(
-        vertex_map if order == 1 else index_map(piece.nodes),
-        piece.nodes.cells,
-        dolfinx.fem.coordinate_element(element.basix_element),
-        piece.x,
-        piece.nodes.original,
-    )
-    compiled = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-    mesh = dolfinx.mesh.Mesh(compiled, ufl.Mesh(element))
-    grid = Grid(comm, mesh, piece.labels, sides, piece.zones, regions, *others)
-    return replace(grid, lineage=piece.lineage)
-
-
-def _without_unused_zones(mesh: Cells) -> Cells:
-    """Label 0 names nothing; as a zone it needs a coefficient only if some cell has it."""
-    used, zones = np.flatnonzero(np.bincount(mesh.zones)), mesh.zones
-    regions = tuple(mesh.regions[zone] for zone in used)
-    return replace(mesh, zones=np.searchsorted(used, zones).astype(np.int32), regions=regions)
 
 
 def adopt(domain: TaggedMesh) -> Grid:
