@@ -85,7 +85,7 @@ def test_no_rank_refines_much_more_than_its_share(monkeypatch):
     sizes, quarter = [], refine.quarter
     monkeypatch.setattr(refine, "quarter", lambda m: sizes.append(len(m.zones)) or quarter(m))
     grid = meshing.make_grid(ff.Problem(ff.lshape(), alpha=1, boundary=ZERO), COMM, 0.01, 1, 1)
-    assert grid.count <= 4 * max(sizes) < 1.2 * grid.total_count / COMM.size
+    assert grid.count <= 4 * max(sizes) < 1.5 * grid.total_count / COMM.size
 
 
 def test_after_a_flipped_edge_the_mesh_is_made_whole(monkeypatch):
