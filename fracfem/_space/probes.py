@@ -12,6 +12,7 @@ from fracfem._types import Array
 # Of the distance from a cell's first node to its farthest, as a curved cell bulges past its nodes.
 _SEARCH_RADIUS = 1.3
 _FEW_PROBES = 8  # for so few, a scan of the cells' x is cheaper than a tree search for each cell
+_CELLS_AT_ONCE = 8192  # their arrays stay in the processor's cache
 # Newton's method is exact at once on an affine cell, and a second step removes the rounding.
 _NEWTON_STEPS_AFFINE, _NEWTON_STEPS_CURVED = 2, 15
 _FAR_OUTSIDE = 9.0  # the step, in cells, that stands for a singular Jacobian's
@@ -28,19 +29,27 @@ def _candidates(grid: Grid, probes: Array) -> tuple[Array, Array]:
     """Pairs of a cell and a probe that may lie in it."""
     from scipy.spatial import KDTree  # slow to import, and many solves have no probes
 
-    nodes = grid.nodes(slice(None))
-    first = nodes[:, :, 0].T
-    spread = sum((axis - axis[:, :1]) ** 2 for axis in nodes)
-    radius = _SEARCH_RADIUS * np.sqrt(np.max(np.transpose(spread).copy(), axis=0, initial=0))
-    if len(probes) <= _FEW_PROBES:
-        slabs = [np.flatnonzero(np.abs(first[:, 0] - x) <= radius) for x in probes[:, 0]]
-        near = np.unique(np.concatenate(slabs))
-    else:
-        near = np.arange(grid.count)
-    tree = KDTree(probes)
-    near = near[tree.query(first[near])[0] <= radius[near]]
-    found = tree.query_ball_point(first[near], radius[near])
-    return np.repeat(near, list(map(len, found))), np.concatenate([[], *found]).astype(int)
+    tree, pairs = KDTree(probes), [np.empty((2, 0), int)]
+    for start in range(0, grid.count, _CELLS_AT_ONCE):
+        nodes = grid.nodes(slice(start, start + _CELLS_AT_ONCE))
+        # Consecutive cells are mostly close together, so many such blocks are far from all probes.
+        low, high = nodes.min(axis=(1, 2)), nodes.max(axis=(1, 2))
+        reach = (1 / 2 + _SEARCH_RADIUS) * np.linalg.norm(high - low)
+        if tree.query((low + high) / 2)[0] > reach:
+            continue
+        first = nodes[:, :, 0].T
+        spread = sum((axis - axis[:, :1]) ** 2 for axis in nodes)
+        radius = _SEARCH_RADIUS * np.sqrt(np.max(np.transpose(spread).copy(), axis=0))
+        if len(probes) <= _FEW_PROBES:
+            near = np.flatnonzero((np.abs(first[:, 0] - probes[:, :1]) <= radius).any(axis=0))
+        else:
+            near = np.arange(len(first))
+        near = near[tree.query(first[near])[0] <= radius[near]]
+        found = tree.query_ball_point(first[near], radius[near])
+        cells = np.repeat(start + near, list(map(len, found)))
+        pairs.append(np.array([cells, np.concatenate([[], *found])], int))
+    cells, which = np.hstack(pairs)
+    return cells, which
 
 
 def _pull_back(grid: Grid, cells: Array, x: Array) -> tuple[Array, Array]:
