@@ -18,10 +18,11 @@ import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
+from fracfem._linear.options import COMPLEX
 from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.compression import compressed
-from fracfem._nodes.estimate import L2_MARGIN, Approximation
+from fracfem._nodes.estimate import L2_MARGIN, Approximation, ResidualSample
 from fracfem._nodes.interface import Expansion, Request, Reuse
 from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
 from fracfem._nodes.nearby import nearby_requests
@@ -291,11 +292,7 @@ class KrylovSolver:
         `latest` is that of the step before.
         """
         sample = state.sample(nodes, pole.theta, block, self._random)
-        updates: Array = np.zeros(1)
-        for part in pole.parts(sample.residuals):
-            updates = updates + pole.solve(part, latest)
-            if (estimate := state.error(sample, updates)) > 1:  # the rest can wait
-                break
+        updates, estimate = self._updates(state, sample, pole, latest)
         if estimate < _CERTAIN:
             return state, estimate
         if len(basis) < self._max_vectors:
@@ -306,3 +303,20 @@ class KrylovSolver:
         if len(pole.zones) > 1 and len(basis) < self._max_vectors and change < _IDLE * estimate:
             estimate /= L2_MARGIN
         return state, max(estimate, change)
+
+    def _updates(
+        self, state: Approximation, sample: ResidualSample, pole: Pole, latest: float
+    ) -> tuple[Array, float]:
+        """The solutions at the pole for the sample's residuals, and the estimate from them.
+
+        With real scalars each part takes a solve. The residuals are mostly real, so their
+        imaginary part waits until the real one has converged.
+        """
+        residuals = sample.residuals
+        updates = pole.solve(residuals if COMPLEX else residuals.real, latest)
+        estimate = state.error(sample, updates)
+        if COMPLEX or estimate > 1:
+            return updates, estimate
+        both = updates + 1j * pole.solve(residuals.imag, estimate)
+        estimate = state.error(sample, both)
+        return both if estimate > 1 else updates, estimate

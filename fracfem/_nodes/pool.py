@@ -1,7 +1,7 @@
 """The factorisations that the Krylov solver keeps."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.right_hand_side import RightHandSides
 from fracfem._linear.interface import LinearSolver
-from fracfem._linear.options import COMPLEX, factorisations_that_fit
+from fracfem._linear.options import factorisations_that_fit
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.poles import distances
 from fracfem._parallel import largest, summed
@@ -40,20 +40,8 @@ class Pole:
         """An iteration goes on until it adds little to an error with that `estimate`."""
         tolerance = _SOLVE_TOLERANCE
         if self.linear.follows_tolerance:
-            tolerance = float(np.clip(_RELAXATION / estimate, _TIGHTEST, _LOOSEST))
+            tolerance = float(np.clip(_RELAXATION / max(estimate, 1), _TIGHTEST, _LOOSEST))
         return self.linear.solve(residuals, tolerance)
-
-    def parts(self, residuals: Array) -> Iterator[Array]:
-        """Terms that add up to the residuals, the largest first.
-
-        With real scalars, each real part takes a solve. But a residual is mostly a real vector
-        times one complex number.
-        """
-        if COMPLEX:
-            yield residuals
-        else:
-            yield residuals.real
-            yield 1j * residuals.imag
 
     def grow(self, basis: Basis, updates: Array, noise: float = _DIRECT_NOISE) -> Array:
         """Add the real parts and then the imaginary ones, and give their coordinates.
