@@ -14,11 +14,15 @@ from scipy.sparse import csr_array
 from fracfem._algebra.combination import Combination
 from fracfem._algebra.differences import DifferenceForm
 from fracfem._algebra.layout import Layout, apply_extended
+from fracfem._algebra.patterns import Submatrices
 from fracfem._parallel import largest, summed
 from fracfem._types import Array
 
 _EPSILON = np.finfo(float).eps
 _HARMLESS = 1e-9  # a relative error in the lowest eigenvalue that plain products may cause
+# The bound on that error grows with the unknowns alone, but the errors of many rows mostly cancel.
+# They may be credited with this factor, if a measurement leaves this margin.
+_MANY_ROWS, _CANCELLATION, _MEASURING_MARGIN = 1e6, 100, 3
 _SAFE_DIAGONAL = 4 * _EPSILON  # added to the stiffness, so that rounding leaves no zero pivot
 _NEGLIGIBLE = 1e-200  # of the lowest eigenvalue; dividing by a smaller operator could overflow
 _MOST_PIECES = 200  # each takes a vector of the basis; further ones are counted as one
@@ -99,7 +103,7 @@ class OperatorFamily:
         traces = summed(self.layout.comm, [*self.diagonals.sum(axis=1), self.gram_diagonal.sum()])
         return traces[:-1], traces[-1]
 
-    @cached_property
+    @property
     def _ratios(self) -> Array:
         """[operator, unknown]: the diagonals over that of the Gram matrix, where it has one."""
         counted = self.gram_diagonal > 0
@@ -163,13 +167,25 @@ class OperatorFamily:
         """`rounding_at` with all theta_i equal to 1, to go with `lowest`."""
         return self.rounding_at(np.ones(len(self.operators)))
 
-    @property
+    @cached_property
     def ill_conditioned(self) -> bool:
         """Whether products take the difference form, and factorisations are only approximate.
 
         With several stiffness matrices, any request can bring a high contrast in its theta.
         """
-        return self.rounding > _HARMLESS * self.lowest or self.annihilates.sum() > 1
+        harmless = _HARMLESS * self.lowest
+        if self.annihilates.sum() > 1:
+            return True
+        if self.layout.total > _MANY_ROWS and harmless < self.rounding < _CANCELLATION * harmless:
+            return self._measured_rounding() > harmless / _MEASURING_MARGIN
+        return self.rounding > harmless
+
+    def _measured_rounding(self) -> float:
+        """`rounding` adds up the sizes of the rows' errors. This adds the errors themselves."""
+        (stiffness,) = (op for op in self.operators if op.annihilates)
+        level = np.full(stiffness.matrix.shape[1], np.pi)  # products with 1 would be exact
+        errors = stiffness.matrix @ level / np.pi - stiffness.column_sums
+        return float(abs(summed(self.layout.comm, errors.sum())) / self._traces[1])
 
     @cached_property
     def _factors(self) -> list[csr_array | DifferenceForm]:
@@ -270,7 +286,7 @@ class OperatorFamily:
 
         return self.mapped(
             layout,
-            lambda A: A[kept][:, columns],
+            Submatrices(self.gram, kept, columns),
             lambda op, sums: (sums - of_lost_rows(op))[kept],
             renumbered[self.pieces[kept]],
         )

@@ -45,7 +45,8 @@ class Layout:
     size: int
     ghosts: Array
     dimension: int  # of the domain, which decides how the cost of a factorisation grows
-    clusters: Array | None = None  # [large or small, unknown]: equal where ordered as one
+    # Collective. It gives labels [large or small, unknown], which are equal where ordered as one.
+    clusters: Callable[[], Array] | None = None
     levels: Levels | None = None
 
     @cached_property
@@ -105,10 +106,15 @@ class Layout:
         first = sum(self.comm.allgather(size)[: self.comm.rank])
         numbers = self.extended(np.where(kept, first + np.cumsum(kept) - 1.0, -1.0)[None])[0]
         ghosts = numbers[self.size :].astype(np.int64)
-        clusters = None if self.clusters is None else self.clusters[:, kept]
+        clusters = self.clusters_as(lambda labels: labels[:, kept])
         levels = self.levels and self.levels.restricted(kept)
         layout = Layout(self.comm, size, ghosts[ghosts >= 0], self.dimension, clusters, levels)
         return layout, numbers >= 0
+
+    def clusters_as(self, change: Callable[[Array], Array]) -> Callable[[], Array] | None:
+        """The `clusters` of another layout, whose labels follow from these."""
+        own = self.clusters
+        return None if own is None else lambda: change(own())
 
     def reaching(self, numbers: Array) -> tuple["Layout", Array]:
         """The layout with the ghosts that these global `numbers` need, and their columns in it."""

@@ -44,25 +44,25 @@ class Fluxes:
         self._system = system
         space, count = system.space, len(system.sides)
         self._tests = np.zeros((count, space.size))
-        self._additions = np.zeros((len(system.parts), count, space.size))
+        additions = np.zeros((len(system.parts), count, space.size))
         sides = system.held_sides()
         for i, inflow in _inflows(system, K).items():
             shares = residual_shares(space, list(sides.values()), inflow)
             for side, (test, addition) in zip(sides, shares):
-                self._tests[side], self._additions[i, side] = test, addition
-        rows = self._rows()
+                self._tests[side], additions[i, side] = test, addition
+        rows = self._rows(additions)
         if corrector.high_contrast:
             self._tests -= corrector.inner(np.tensordot(corrector.theta, rows, 1))
-            rows = self._rows()
+            rows = self._rows(additions)
         self.of_solution = Functionals(system, [sparse_row(row) for part in rows for row in part])
 
-    def _rows(self) -> Array:
+    def _rows(self, additions: Array) -> Array:
         """[operator, side, unknown]."""
         system, whole = self._system, self._system.whole
         rows = np.zeros((len(whole.operators), *self._tests.shape))
         tested = summed(whole.layout.comm, np.count_nonzero(self._tests, axis=1)) > 0
         rows[:, tested] = whole.transposed_products(self._tests[tested])
-        rows += self._additions
+        rows += additions
         rows[system.places(RESERVOIR)] = 0  # it lies outside the domain
         if system.robin:
             images = [whole.layout.apply(R, self._weights(B)) for B, R in system.robin.items()]

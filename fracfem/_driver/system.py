@@ -210,7 +210,8 @@ class System:
             *found.items(),
             *unresolved_laws(self.space, equation).items(),
         ):
-            self.missed_by_cell += by_cell
+            if np.any(by_cell):  # zeros that are never written take no memory
+                self.missed_by_cell += by_cell
             if share > _MISSED_SHARE:
                 self.warnings.append(
                     f"{key}: jumps or peaks inside cells, which miss about {share:.0%} of its "

@@ -30,7 +30,6 @@ class MultigridFirst:
         self._multigrid = MultigridSolver(layout)
         self._solver: LinearSolver = self._multigrid
         self._fallback, self._costs = fallback, Costs(layout) if factorises else None
-        self._matrix: csr_array | None = None
         self._steps = 0.0  # with this matrix, counted as for one load
 
     @property
@@ -53,7 +52,7 @@ class MultigridFirst:
         if self._solver is not self._multigrid:
             self._solver.set_matrix(matrix)
             return
-        self._matrix, self._steps = matrix, 0
+        self._steps = 0
         try:
             self._multigrid.set_matrix(matrix)
         except SolverError:
@@ -76,10 +75,10 @@ class MultigridFirst:
 
     def _give_up(self, reason: str) -> None:
         _log.info("geometric multigrid %s", reason)
+        matrix = self._multigrid.matrix()
         self._multigrid.close()
-        self._solver, matrix, self._matrix = self._fallback(), self._matrix, None
+        self._solver = self._fallback()
         self._solver.set_matrix(matrix)
 
     def close(self) -> None:
-        self._matrix = None
         self._solver.close()

@@ -133,14 +133,14 @@ GEOMETRIC_MULTIGRID: Options = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
     **_FOR_SHIFTS,
+    **({"ksp_gmres_restart": 4} if COMPLEX else {}),  # more vectors cost memory and gain little
     "ksp_max_it": 60,  # a solve that needs more has stalled
     "ksp_atol": 0.0,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     # One Gauss-Seidel sweep on the way down, and for symmetry one in reverse on the way up.
     "pc_mg_distinct_smoothup": None,
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_type": "preonly",
     "mg_levels_pc_type": "sor",
     "mg_levels_pc_sor_local_forward": None,
     "mg_levels_up_ksp_max_it": 1,

@@ -81,20 +81,21 @@ class PetscSolver:
         entries = np.ascontiguousarray(
             matrix.data if COMPLEX else matrix.data.real, PETSc.ScalarType
         )
+        columns = layout.columns.astype(PETSc.IntType)[matrix.indices]
+        csr = matrix.indptr.astype(PETSc.IntType, copy=False), columns, entries
         if first:
             self.close()
             PETSc.garbage_cleanup(layout.comm)  # PETSc frees parallel objects only when asked
             self._pattern = pattern
-            columns = layout.columns.astype(PETSc.IntType)[matrix.indices]
-            self._csr = matrix.indptr.astype(PETSc.IntType), columns
             self._ksp = PETSc.KSP().create(layout.comm)
             self._ksp.setOptionsPrefix(next(_PREFIXES))
             sizes = ((layout.size, layout.total),) * 2
-            self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*self._csr, entries), comm=layout.comm)
+            self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=layout.comm)
             self._x, self._b = self._matrix.createVecs()
         else:
-            self._matrix.setValuesCSR(*self._csr, entries)
+            self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
+        del csr, columns, entries  # the set-up needs the room
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self._scale = np.sqrt(np.abs(self._matrix.getDiagonal(self._x).array_r))
         self._ksp.setOperators(self._matrix)
@@ -108,6 +109,14 @@ class PetscSolver:
                     _order_by_clusters(self._ksp.getPC(), layout, small=ordering == METIS)
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
+
+    def matrix(self) -> csr_array:
+        """A copy of the present one."""
+        starts, numbers, entries = self._matrix.getValuesCSR()
+        known = self._layout.columns
+        order = np.argsort(known)
+        columns = order[np.searchsorted(known, numbers, sorter=order)].astype(starts.dtype)
+        return csr_array((entries, columns, starts), (len(starts) - 1, len(known))).sorted_indices()
 
     def _configure(self, pc: Any) -> None:
         """Give a new preconditioner what options cannot."""
@@ -220,7 +229,7 @@ def _order_by_clusters(pc: Any, layout: Layout, small: bool) -> None:
     pc.setFactorSetUpSolverType()
     factor = pc.getFactorMatrix()
     factor.setMumpsIcntl(15, 1)  # the blocks are given
-    if parts := unlimited(layout.comm).gather(layout.clusters[1 if small else 0]):
+    if parts := unlimited(layout.comm).gather(layout.clusters()[1 if small else 0]):
         labels = np.concatenate(parts)
         ends = np.cumsum(np.r_[0, np.unique(labels, return_counts=True)[1]])
         members, starts = ((a + 1).astype(PETSc.IntType) for a in (np.argsort(labels), ends))

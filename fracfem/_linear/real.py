@@ -83,7 +83,7 @@ class _Blocks:
     def _solver(self) -> LinearSolver:
         old = self._layout
         ghosts = (2 * old.ghosts[:, None] + [0, 1]).ravel()
-        clusters = None if old.clusters is None else np.repeat(old.clusters, 2, axis=1)
+        clusters = old.clusters_as(partial(np.repeat, repeats=2, axis=1))
         doubled = Layout(old.comm, 2 * old.size, ghosts, old.dimension, clusters)
         return self._make(doubled, self._symmetric)
 

@@ -61,7 +61,8 @@ class Groups:
             parts = self.spread(matrix.data), local, pointers
             return csr_array(parts, (size, size + len(ghosts))).sorted_indices()
 
-        clusters = None if old.clusters is None else self.spread(old.clusters)
+        # At once, since that takes all the groups.
+        clusters = None if old.clusters is None else self.spread(old.clusters()).copy
         layout = Layout(self.comm, size, ghosts, old.dimension, clusters)
         return family.mapped(
             layout, spread_matrix, lambda _, sums: self.spread(sums), self.spread(family.pieces)

@@ -97,7 +97,7 @@ def find_sides(space: Space, conditions: Sequence[Condition]) -> list[Side]:
         own_cells, own_facets = cells[owners == index], facets[owners == index]
         closure = space.dofs[own_cells[:, None], closures[own_facets]]
         nodes = Points(grid, own_cells, space.element.points[closures[own_facets]])
-        sharing = space.added([(closure, np.ones(closure.shape))])
+        sharing = space.added([(closure, np.ones(closure.shape))]).astype(np.int16)
         touched = (sharing > 0) & condition.essential
         patches = over_facets(grid, own_cells, own_facets)
         held = touched & ~fixed

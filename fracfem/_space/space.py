@@ -1,6 +1,7 @@
 """The finite element space, and vectors on it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import dolfinx
@@ -70,12 +71,12 @@ class Space:
         u.x.array[:] = self.extended(vector)
         return u
 
-    def clusters(self) -> Array | None:
-        """Labels [large or small, unknown] of clusters about 8 and 4 unknowns wide, if known."""
+    def clusters(self) -> Callable[[], Array] | None:
+        """Gives labels [large or small, unknown] of clusters about 8 and 4 wide, if known."""
         cells = 4 ** int(np.log2(_CLUSTER_WIDTH / self.degree))
         if not 1 < cells <= self.grid.family or self.index_map.size_global < _CLUSTERS_PAY:
             return None
-        return np.array([self._clusters(cells), self._clusters(cells // 4)])
+        return cache(lambda: np.array([self._clusters(cells), self._clusters(cells // 4)]))
 
     def _clusters(self, cells: int) -> Array:
         """Equal labels inside each coarser cell made of that many, and on each of its edges."""
