@@ -10,16 +10,23 @@ from fracfem._errors import InputError
 
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """A hidden folder inside `folder`, from which finished files are moved into place."""
+def writing_to(folder: Path) -> Iterator[None]:
+    """Turn the system's failures into a message for the user."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as stage:
-            yield Path(stage)
+        yield
     except OSError as error:
         raise InputError(
             f"out: cannot write to {folder} ({error.strerror or error}); choose another folder"
         ) from None
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """A hidden folder inside `folder`, from which finished files are moved into place."""
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as stage:
+            yield Path(stage)
 
 
 def check_writable(folder: Path) -> None:

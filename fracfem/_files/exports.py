@@ -3,14 +3,20 @@
 import csv
 import re
 import uuid
+from itertools import compress
 from pathlib import Path
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from fracfem._files.snapshot import Snapshot, spread_over
+from fracfem._parallel import Comm, on_root, together
 from fracfem._results import ERRORS, Results
 from fracfem._types import Array
+
+if TYPE_CHECKING:
+    import pyvista
 
 SERIES = "solution.pvd"
 _TAIL_BYTES = 30  # hold the closing tag of a .vtu file and the blanks after it
@@ -39,26 +45,54 @@ def write_csv(results: Results, path: Path) -> None:
         csv.writer(file).writerows(np.column_stack(list(named.values())).tolist())
 
 
-def write_series(snapshot: Snapshot, times: Array, frames: int, folder: Path) -> str:
-    """Write the .pvd file, and its frames into a folder of a new name, which is returned."""
-    name = f"frames-{uuid.uuid4().hex[:8]}"
-    (folder / name).mkdir()
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    collection = ElementTree.SubElement(root, "Collection")
-    grid = snapshot.drawable() if frames else None
-    for frame, index in enumerate(spread_over(times, frames)):
-        assert grid is not None
-        file = f"{name}/u{frame:06d}.vtu"
-        grid["u"] = snapshot.field(index)
-        grid.save(folder / file)
-        # VTK only logs a full disk, so look for the closing tag.
-        if b"</VTKFile>" not in (folder / file).read_bytes()[-_TAIL_BYTES:]:
-            raise OSError("a ParaView file was cut short")
-        ElementTree.SubElement(
-            collection, "DataSet", timestep=repr(float(times[index])), part="0", file=file
-        )
-    ElementTree.ElementTree(root).write(folder / SERIES, xml_declaration=True)
+def write_series(comm: Comm, part: Snapshot, times: Array, frames: int, folder: Path) -> str:
+    """Write the .pvd file, and its frames into a folder of a new name, which is returned.
+
+    Each rank writes its own part of each frame.
+    """
+    name, indices = comm.bcast(f"frames-{uuid.uuid4().hex[:8]}"), spread_over(times, frames)
+    stems = [f"{name}/u{frame:06d}" for frame in range(len(indices))]
+    endings = [f"-{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [".vtu"]
+    drawn = comm.allgather(len(part.dofs) > 0)
+    on_root(comm, (folder / name).mkdir)
+    with together(comm):
+        if stems and drawn[comm.rank]:
+            grid = part.drawable()
+            for stem, index in zip(stems, indices):
+                grid["u"] = part.field(index)
+                _save_checked(grid, folder / (stem + endings[comm.rank]))
+
+    def write_lists() -> None:
+        root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+        collection = ElementTree.SubElement(root, "Collection")
+        for stem, index in zip(stems, indices):
+            file, time = stem + (".pvtu" if comm.size > 1 else ".vtu"), repr(float(times[index]))
+            if comm.size > 1:
+                _write_pieces(folder / file, list(compress(endings, drawn)))
+            ElementTree.SubElement(collection, "DataSet", timestep=time, part="0", file=file)
+        ElementTree.ElementTree(root).write(folder / SERIES, xml_declaration=True)
+
+    on_root(comm, write_lists)
     return name
+
+
+def _save_checked(grid: "pyvista.UnstructuredGrid", path: Path) -> None:
+    """VTK only logs a full disk, so look for the closing tag."""
+    grid.save(path)
+    if b"</VTKFile>" not in path.read_bytes()[-_TAIL_BYTES:]:
+        raise OSError("a ParaView file was cut short")
+
+
+def _write_pieces(path: Path, endings: list[str]) -> None:
+    """The .pvtu file that joins the ranks' files with its name and those endings."""
+    add = ElementTree.SubElement
+    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="1.0")
+    grid = add(root, "PUnstructuredGrid", GhostLevel="0")
+    add(add(grid, "PPointData", Scalars="u"), "PDataArray", type="Float64", Name="u")
+    add(add(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3")
+    for ending in endings:
+        add(grid, "Piece", Source=path.stem + ending)
+    ElementTree.ElementTree(root).write(path, xml_declaration=True)
 
 
 def series_files(folder: Path) -> list[Path]:
@@ -66,4 +100,10 @@ def series_files(folder: Path) -> list[Path]:
     if not (folder / SERIES).is_file():
         return []
     text = (folder / SERIES).read_text(errors="replace")
-    return [folder / file for file in re.findall(r'file="(frames-[0-9a-f]{8}/u\d+\.vtu)"', text)]
+    files = [folder / name for name in re.findall(r'file="(frames-[0-9a-f]{8}/u\d+\.p?vtu)"', text)]
+    lists = [file for file in files if file.suffix == ".pvtu" and file.is_file()]
+    return files + [
+        file.parent / name
+        for file in lists
+        for name in re.findall(r'Source="(u\d+-\d+\.vtu)"', file.read_text(errors="replace"))
+    ]

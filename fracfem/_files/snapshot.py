@@ -1,6 +1,6 @@
-"""A whole solution on rank 0, as saved results and pictures need it."""
+"""A solution as plain arrays, whole or in parts, as saved results and pictures need it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, cast
 
@@ -10,8 +10,9 @@ from scipy.spatial import Delaunay
 from fracfem._fields import Fields, Layer
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
-from fracfem._parallel import Comm, unlimited
-from fracfem._space.distribute import distribute
+from fracfem._geometry.partition import Part
+from fracfem._parallel import Comm, together, unlimited
+from fracfem._space.distribute import distribute, from_parts
 from fracfem._space.space import Space
 from fracfem._types import Array
 
@@ -92,6 +93,56 @@ def gather(fields: Fields, count: int) -> Snapshot | None:
     if mesh is None or dofs is None:
         return None
     return Snapshot(mesh, space.degree, space.element.points, dofs, vectors, coefficients)
+
+
+def own_part(fields: Fields, count: int) -> Snapshot:
+    """This rank's cells, with the ghosts among their vertices and unknowns last."""
+    space = fields.space
+    coefficients, own = fields.compact(count)
+    used = np.arange(space.size + space.index_map.num_ghosts) < space.size
+    used[space.dofs] = True  # a user's mesh may have ghost cells, with further unknowns
+    vectors = np.empty((len(own), used.sum()))
+    for vector, extended in zip(own, vectors):
+        extended[:] = space.extended(vector)[used]
+    dofs = (np.cumsum(used, dtype=np.int32) - 1)[space.dofs]
+    return Snapshot(
+        space.grid.own(), space.degree, space.element.points, dofs, vectors, coefficients
+    )
+
+
+def slab_of(part: Snapshot, space: Space) -> Snapshot:
+    """What `own_part` adds to the arrays of a whole snapshot, in the numbers that ranks share."""
+    index_map = space.grid.mesh.topology.index_map(0)
+    numbers = np.r_[np.arange(*index_map.local_range), index_map.ghosts]
+    points, vertices = part.mesh.points[: index_map.size_local], numbers[part.mesh.vertices]
+    return replace(
+        part,
+        mesh=replace(part.mesh, points=points, vertices=vertices),
+        dofs=space.global_dofs(slice(None)),
+        vectors=part.vectors[:, : space.size],
+    )
+
+
+def share_out(comm: Comm, whole: Snapshot) -> Fields:
+    """`scatter` for a snapshot that all ranks can read. Each takes a run of its cells."""
+    mesh, count = whole.mesh, len(whole.dofs)
+    cells = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    with together(comm):
+        names, vertices = np.unique(mesh.vertices[cells], return_inverse=True)
+        own = replace(
+            mesh,
+            points=mesh.points[names],
+            vertices=vertices,
+            labels=mesh.labels[cells],
+            zones=mesh.zones[cells],
+            curved=None if mesh.curved is None else mesh.curved[cells],
+        )
+    space = Space(from_parts(comm, Part(own, cells, names)), whole.degree)
+    numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
+    with together(comm):
+        numbers[space.dofs] = whole.dofs[cells]
+        vectors = whole.vectors[:, numbers[: space.size]]
+    return Fields(space, (Layer(slice(None), vectors, np.array(whole.coefficients)),))
 
 
 def scatter(comm: Comm, snapshot: Snapshot | None) -> Fields:

@@ -118,13 +118,31 @@ class Grid:
         order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
         return np.concatenate([part[1] for part in parts])[order]
 
+    def _shapes(self) -> Array:
+        """The own cells' nodes [cell, node, axis], at equispaced points."""
+        order, shapes = self.element.degree, np.moveaxis(self.nodes(slice(None)), 0, -1)
+        if order <= 2:
+            return shapes
+        # A user's mesh may have its nodes at other points.
+        lattice = reference.element(self.kind, order).points
+        return self.element.tabulate(0, lattice)[0, :, :, 0] @ shapes
+
+    def own(self) -> Cells:
+        """This rank's cells, on the vertices of the topology: the own ones, then the ghosts."""
+        topology, order, shapes = self.mesh.topology, self.element.degree, self._shapes()
+        corners, index_map = len(reference.vertices(self.kind)), topology.index_map(0)
+        vertices = topology.connectivity(self.dimension, 0).array.reshape(-1, corners)
+        points = np.zeros((index_map.size_local + index_map.num_ghosts, self.dimension))
+        points[vertices] = self._axes.T[self.mesh.geometry.dofmaps[0][:, :corners]]
+        return Cells(
+            self.kind, points, vertices[: self.count], self.labels, self.sides, self.zones,
+            self.regions, order, shapes if order > 1 else None, self.height, symmetry=self.symmetry,
+        )  # fmt: skip
+
     def whole(self) -> Cells | None:
         """The whole mesh, on rank 0."""
         order, corners = self.element.degree, len(reference.vertices(self.kind))
-        lattice = reference.element(self.kind, order).points
-        shapes = np.moveaxis(self.nodes(slice(None)), 0, -1)
-        if order > 2:  # a user's mesh may have its nodes at other points
-            shapes = self.element.tabulate(0, lattice)[0, :, :, 0] @ shapes
+        shapes = self._shapes()
         names = np.asarray(self.mesh.geometry.input_global_indices)[self._cell_nodes[:, :corners]]
         parts = [self.gathered(part) for part in (names, shapes, self.labels, self.zones)]
         if parts[0] is None:
