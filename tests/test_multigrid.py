@@ -132,7 +132,7 @@ def test_a_factorisation_takes_over(reason, monkeypatch, caplog):
     ("dimension", "unknowns", "degree", "solves", "multigrid"),
     [
         (2, 5.6e5, 1, 5, True),
-        (2, 5.6e5, 1, 24, False),
+        (2, 1.5e5, 1, 24, False),
         (2, 1e7, 1, 24, True),
         (2, 7e5, 5, 5, False),
         (3, 3e4, 2, 9, True),

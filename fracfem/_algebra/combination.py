@@ -25,7 +25,9 @@ class Combination:
         coefficients = coefficients if coefficients.imag.any() else coefficients.real
         entries = np.zeros(pattern.nnz, np.result_type(coefficients, float))
         for c, A, places in zip(coefficients, self._matrices, self._places):
-            entries[places] += c * A.data
+            entries.real[places] += c.real * A.data  # a complex product would take twice the room
+            if c.imag:
+                entries.imag[places] += c.imag * A.data
         return csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
 
 

@@ -17,7 +17,7 @@ _SMALLEST = {2: 1e5, 3: 1e4}  # unknowns; below, the work in Python outweighs an
 _SETUP = 12  # of the interpolation and the coarse matrices
 # A solve, with the further steps that its inexactness causes: this, and so much for each digit of
 # the accuracy. The solves of a Krylov space average half of those digits.
-_PER_SOLVE, _PER_DIGIT = 2, 0.65
+_PER_SOLVE, _PER_DIGIT = 2, 0.45
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Costs:
     def factorisation(self) -> float:
         """Its dense blocks suit a high degree, whose cycles are dear."""
         factor, power = _FACTORISATION[self.layout.dimension]
-        gain = self._slowness if self.layout.dimension == 2 else self._degree
+        gain = self._slowness if self.layout.dimension == 2 else self._degree**1.25
         return factor * self.layout.total**power / gain
 
     def factorised(self, steps: float, loads: int = 1) -> float:

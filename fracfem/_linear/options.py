@@ -129,13 +129,8 @@ MULTIGRID: Options = {
 _FOR_SHIFTS = {"ksp_type": "gmres", "ksp_norm_type": "preconditioned"} if COMPLEX else {}
 SHIFTED_MULTIGRID: Options = {**MULTIGRID, **_FOR_SHIFTS}
 
-GEOMETRIC_MULTIGRID: Options = {
-    "ksp_type": "cg",
-    "ksp_norm_type": "natural",
-    **_FOR_SHIFTS,
-    **({"ksp_gmres_restart": 4} if COMPLEX else {}),  # more vectors cost memory and gain little
-    "ksp_max_it": 60,  # a solve that needs more has stalled
-    "ksp_atol": 0.0,
+V_CYCLE: Options = {
+    "ksp_type": "preonly",
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     # One Gauss-Seidel sweep on the way down, and for symmetry one in reverse on the way up.

@@ -21,7 +21,7 @@ BLOCK = 6  # the most residuals in a step; a factorisation solves for several at
 _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
 # An error in an update costs further steps unless it is within what the request allows. So the
 # solves can be the looser, the nearer the space is to convergence (Simoncini and Szyld, 2003).
-_RELAXATION, _TIGHTEST, _LOOSEST = 3.0, 1e-9, 0.1
+_RELAXATION, _TIGHTEST, _LOOSEST = 10.0, 1e-9, 0.1
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
 _MOST_KEPT = 8  # enough for ten decades of time
