@@ -8,6 +8,7 @@ import pytest
 from support import SEALED, ZERO, slow
 
 import fracfem as ff
+from fracfem._accuracy import review
 from fracfem._algebra.layout import Levels
 from fracfem._geometry import generate
 from fracfem._linear import costs
@@ -102,6 +103,7 @@ def any_size_will_do(monkeypatch):
     """The costs become those of a mesh with 500,000 unknowns."""
     monkeypatch.setattr(costs.Costs, "large", True)
     monkeypatch.setattr(costs.Costs, "factorisation", 75)
+    monkeypatch.setattr(review.Reviewer, "of_users_mesh", lambda *_: review.Verdict())
 
 
 def test_multigrid_serves_few_solves_and_a_factorisation_many(any_size_will_do, cycles):
