@@ -18,6 +18,9 @@ from fracfem._types import Array
 if TYPE_CHECKING:
     from fracfem._algebra.hierarchy import Hierarchy
 
+# SciPy's product with all vectors at once takes two transposes. They pay from so many vectors, if
+# the rows have so many entries on average.
+_MANY_VECTORS, _WIDE_ROWS = 6, 20
 _TAG = 1101  # any number that tells the index map's messages from others
 
 
@@ -127,5 +130,7 @@ class Layout:
 
 def apply_extended(matrix: csr_array | DifferenceForm, rows: Array) -> Array:
     """The matrix times each of the vectors, which have their ghost entries already."""
-    # One vector at a time: SciPy's product with a few at once is slower.
+    wide = isinstance(matrix, csr_array) and matrix.nnz > _WIDE_ROWS * matrix.shape[0]
+    if wide and len(rows) >= _MANY_VECTORS:
+        return np.ascontiguousarray((matrix @ np.ascontiguousarray(rows.T)).T)
     return np.reshape([matrix @ row for row in rows], (len(rows), matrix.shape[0]))
