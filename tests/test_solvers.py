@@ -214,3 +214,22 @@ def test_errors_cope_with_the_corner():
     )
     assert nothing.error_l2**2 == pytest.approx(9 * np.pi / 32, rel=1e-5)
     assert nothing.error_h1**2 == pytest.approx(9 * np.pi / 32 + np.pi / 4, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_space_for_several_loads_is_compressed_without_loss(monkeypatch):
+    source = " + ".join(f"sin({k}*x + {k * k}*y) * exp(-{k}*t)" for k in range(1, 5))
+    problem = ff.Problem(
+        ff.lshape(), alpha=0.98, initial=ROUGH, source=source, form="caputo", boundary=ZERO
+    )
+    times, sizes = np.geomspace(1e-4, 10, 12), []
+
+    def solve():
+        solution = ff.solve(problem, times, h=0.06, accuracy=1e-8)
+        sizes.append(len(solution._fields.layers[0].vectors))
+        return solution
+
+    small = solve()
+    monkeypatch.setattr("fracfem._nodes.krylov._WORTH_COMPRESSING_LOADS", np.inf)
+    assert difference(small, solve()) < 1e-8
+    assert sizes[0] < 0.85 * sizes[1]

@@ -56,6 +56,7 @@ _CAUTION, _MOST_RETRIES = np.log(1e3), 3
 # A space for several memories is compressed once it has grown by this factor, and to this size.
 _GROWTH, _WORTH_COMPRESSING = 1.3, 60
 _WORTH_COMPRESSING_MODAL = 200  # for one memory, where only a fit by region makes it grow so
+_WORTH_COMPRESSING_LOADS = 120  # likewise, for several loads
 _REACH = 2.0  # with several memories, the distance within which a new pole serves the nodes
 # A fit keeps a pole for nodes so far beyond its reach: one theta_i up a decade or so, and one down.
 _DRIFT = np.log(300)
@@ -161,11 +162,16 @@ class KrylovSolver:
         return self._basis
 
     def _compress(self, task: Task, nodes: Array) -> None:
-        least = _WORTH_COMPRESSING_MODAL if task.form.one_memory else _WORTH_COMPRESSING
+        form, request = task.form, task.request
+        if request.reuse is Reuse.PREFER:
+            wanted = not task.plain
+            least = _WORTH_COMPRESSING_MODAL if form.one_memory else _WORTH_COMPRESSING
+        else:
+            wanted = not form.one_memory or request.loads.count > 1
+            least = _WORTH_COMPRESSING_LOADS if form.one_memory else _WORTH_COMPRESSING
         large = len(self._space) > max(least, _GROWTH * self._compressed_at)
-        wanted = not task.form.one_memory or task.request.reuse is Reuse.PREFER
         # Compression would mix the zones again.
-        if large and wanted and not task.plain and nodes.any() and not self._pool.has_zones():
+        if large and wanted and nodes.any() and not self._pool.has_zones():
             self._basis = compressed(task, self._space, nodes)
             self._compressed_at = len(self._basis)
 
@@ -219,7 +225,7 @@ class KrylovSolver:
         cost = _STARTING_STEPS + setup / loads  # a step takes a solve for each load
         served = pending.copy()
         shift, served[pending] = poles.choose(
-            form.shifts[pending], gains, lowest, cost, real=not pool.complex_shifts
+            form.shifts[pending], gains, lowest, cost, not pool.complex_shifts, loads
         )
 
         def distance(size: Array | float) -> Array:

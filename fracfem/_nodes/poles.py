@@ -17,7 +17,7 @@ _SIZES_PER_E = 3  # candidate poles for each factor of e in size
 _MOST_RUNS = 48  # a finer cutting does not change the plan
 _BEST_GAIN = 1e-8  # of one step: rounding allows no more, even with the pole on the shift
 # A pole's steps count double at this many: they get dearer as the basis grows, and a further pole
-# would also help its neighbours.
+# would also help its neighbours. With several loads the basis grows faster.
 _LONG_RUN = 15
 _WIDEST_ANGLE = _ANGLES[-1]
 
@@ -36,7 +36,7 @@ def steps(shifts: Array, gains: Array, poles: Array, lowest: float) -> Array:
 
 
 def choose(
-    shifts: Array, gains: Array, lowest: float, pole_cost: float, real: bool
+    shifts: Array, gains: Array, lowest: float, pole_cost: float, real: bool, loads: int = 1
 ) -> tuple[complex, Array]:
     """The first pole of the cheapest plan, and the shifts it serves. `pole_cost` is in steps."""
     top = max(np.abs(shifts).max(), lowest)
@@ -49,12 +49,12 @@ def choose(
     cost = np.zeros(len(runs) + 1)  # cost[i] is that of the best plan for runs[i:]
     for start in reversed(range(len(runs))):
         counts = np.maximum.accumulate(each[:, start:], axis=1)
-        plans = pole_cost + counts * (1 + counts / _LONG_RUN) + cost[start + 1 :]
+        plans = pole_cost + counts * (1 + counts * loads**0.75 / _LONG_RUN) + cost[start + 1 :]
         pole, last = np.unravel_index(plans.argmin(), plans.shape)
         cost[start] = plans[pole, last]
     served = np.zeros(len(shifts), bool)
     served[order] = needed[pole] <= each[pole, : last + 1].max()
-    return poles[pole], served
+    return complex(poles[pole]), served
 
 
 def distances(sizes: Array, pole: Array) -> Array:

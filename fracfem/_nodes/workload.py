@@ -24,5 +24,5 @@ def expected_steps(family: OperatorFamily, request: Request) -> float:
     if not (needed := reductions > 1).any():
         return 0
     shifts, gains = form.shifts[needed], np.log(reductions[needed])
-    pole, served = poles.choose(shifts, gains, form.lowest, _POLE_COST / loads, real=not COMPLEX)
+    pole, served = poles.choose(shifts, gains, form.lowest, _POLE_COST / loads, not COMPLEX, loads)
     return poles.steps(shifts[served], gains[served], np.array([pole]), form.lowest).max()
