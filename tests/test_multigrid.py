@@ -11,7 +11,7 @@ import fracfem as ff
 from fracfem._accuracy import review
 from fracfem._algebra.layout import Levels
 from fracfem._geometry import generate
-from fracfem._linear import costs
+from fracfem._linear import costs, options
 from fracfem._linear.multigrid import MultigridSolver
 
 pytestmark = pytest.mark.parallel
@@ -39,8 +39,8 @@ def cycles(monkeypatch):
     return seen
 
 
-def outputs(problem, solver, times=(0.01, 1), **options):
-    solution = ff.solve(problem, times, solver=solver, **options)
+def outputs(problem, solver, times=(0.01, 1), **mesh):
+    solution = ff.solve(problem, times, solver=solver, **mesh)
     return np.c_[solution.total, solution.error(0), *solution.flux.values()]
 
 
@@ -149,3 +149,34 @@ def test_the_costs_pick_what_was_measured_to_be_faster(
 
     Sizes.dimension = dimension
     assert costs.Costs(Sizes).favour_multigrid(solves, 1, 8) is multigrid
+
+
+@pytest.mark.parametrize("levels", [True, False])
+def test_multigrid_serves_where_the_factors_would_not_fit(levels, monkeypatch, cycles):
+    if not levels:
+        monkeypatch.setattr(generate, "_MAX_GMSH_CELLS", 1e6)
+    problem = ff.Problem(ff.lshape(), alpha=0.5, initial="x", boundary={"default": ff.Dirichlet(1)})
+    monkeypatch.setattr(review.Reviewer, "of_users_mesh", lambda *_: review.Verdict())
+    direct = ff.solve(problem, [1], h=0.04, grading=1)
+    monkeypatch.setenv("FRACFEM_MAX_MEMORY_BYTES", str(2000 * direct.dofs))
+    assert ff.solve(problem, [1], h=0.04, grading=1).total == pytest.approx(direct.total, rel=1e-9)
+    assert bool(cycles) is levels
+    with pytest.raises(ff.InputError, match="a factorisation: too large.*MAX_MEMORY_BYTES"):
+        ff.solve(problem, [1], h=0.04, grading=1, solver=ff.EachNode())
+
+
+def test_algebraic_multigrid_serves_a_large_coarsest_level(monkeypatch, cycles):
+    problem = ff.Problem(CUBE, alpha=0.7, initial="x + y^2", boundary=ZERO)
+    direct = outputs(problem, ff.Krylov(multigrid=False), [1], h=1 / 16)
+    monkeypatch.setattr(options, "_MULTIGRID_PAYS", 10)
+    assert outputs(problem, None, [1], h=1 / 16) == pytest.approx(direct, rel=1e-7, abs=1e-9)
+    assert cycles
+
+
+def test_algebraic_multigrid_takes_over_at_a_complex_shift(monkeypatch, caplog):
+    monkeypatch.setattr("fracfem._linear.multigrid._MOST_CYCLES", 1)
+    problem = ff.Problem(ff.lshape(), alpha=0.9, initial="x", boundary=ZERO)
+    with caplog.at_level(logging.INFO, "fracfem"):
+        own, direct = (outputs(problem, ff.Krylov(multigrid=m), h=0.06) for m in (True, False))
+    assert "geometric multigrid has stalled" in caplog.text
+    assert own == pytest.approx(direct, rel=1e-7, abs=1e-9)

@@ -88,9 +88,8 @@ class Corrector:
 
     def _solver(self, where: Array) -> PetscSolver:
         family = self._system.whole.restricted(where)
-        chosen = options.factorisation(family.layout)
-        if options.multigrid_pays(family.layout, family.entries):
-            chosen = options.ACCURATE_MULTIGRID
+        multigrid = options.multigrid_pays(family.layout, family.entries)
+        chosen = options.ACCURATE_MULTIGRID if multigrid else options.factorisation(family.layout)
         self._solvers.append(solver := PetscSolver(family.layout, chosen))
         solver.set_matrix(family.matrix(self.theta))
         return solver

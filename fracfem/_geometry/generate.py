@@ -19,8 +19,9 @@ type Draft = Cells | CoarseMesh | Bricks  # a mesh, or what it can be made from 
 _PER_BRICK = {"triangle": 2, "tetrahedron": PER_BRICK}
 _ADVICE = "use larger cells or a lower degree"
 
-# Empirical needs of a solve: the factors and the Krylov space, then the matrices and their copies.
-_BYTES_PER_UNKNOWN = 2500
+# Measured needs of a solve by multigrid: the mesh and the Krylov space, then the matrices and their
+# copies. A factorisation needs more, which the solver checks for itself.
+_BYTES_PER_UNKNOWN = 400
 _BYTES_PER_CELL_MATRIX_ENTRY = 60
 
 _TRIANGLES_PER_SQUARE = 2.3  # equilateral ones of side h in an area h^2: 4 / sqrt(3)

@@ -49,6 +49,7 @@ _AS_GOOD_AS_DIRECT = 1e-13  # the tolerance of a user's iteration, so that it me
 # In 1D there is no fill, so the figure is that of a few copies of the matrix.
 _FACTOR_BYTES = {1: (100, 1.0), 2: (400, 1.0), 3: (8, 4 / 3)}
 _SHARE_OF_MEMORY = 0.5  # that factorisations may take together
+_BYTES_PER_FACTORISED_UNKNOWN = 2800  # of a whole solve of degree 1 in 2D; any other needs more
 
 
 def factorisations_that_fit(layout: Layout, entries: int) -> int:
@@ -60,6 +61,9 @@ def factorisations_that_fit(layout: Layout, entries: int) -> int:
 
 def multigrid_pays(layout: Layout, entries: int) -> bool:
     """Whether even algebraic multigrid beats a factorisation of a matrix with so many nonzeros."""
+    if layout.dimension == 2:
+        room = layout.comm.bcast(_limits.limit("memory_bytes"))
+        return _BYTES_PER_FACTORISED_UNKNOWN * layout.total > room
     row = entries / max(1, layout.total)
     crossing = _MULTIGRID_PAYS * max(1, row / _ROW_OF_DEGREE_1) ** 0.75  # fitted to higher degrees
     return layout.dimension == 3 and layout.total > crossing
@@ -84,6 +88,9 @@ def _lu_without_mumps(layout: Layout) -> Options:
 
 def factorisation(layout: Layout, count: int = 1, symmetric: bool = True) -> Options:
     """MUMPS if PETSc has it, for about `count` matrices with one pattern."""
+    if layout.dimension > 1:
+        memory = _BYTES_PER_FACTORISED_UNKNOWN * layout.total
+        _limits.enforce("memory_bytes", memory, "a factorisation", "use larger cells or multigrid")
     if not installed("mumps"):
         return _lu_without_mumps(layout)
     large = {1: False, 2: layout.total * count**0.5 > _DISSECTION_PAYS, 3: True}[layout.dimension]
@@ -147,10 +154,11 @@ V_CYCLE: Options = {
 
 def coarsest_level(layout: Layout) -> Options:
     """It has degree 1, and can be large if the mesh is the user's."""
-    chosen = factorisation(layout)
-    if layout.dimension == 3 and layout.total > _MULTIGRID_PAYS:
+    if multigrid_pays(layout, _ROW_OF_DEGREE_1 * layout.total):
         cycle = {name: value for name, value in MULTIGRID.items() if not name.startswith("ksp_")}
-        chosen = {"ksp_type": "preonly", **cycle}
+        chosen: Options = {"ksp_type": "preonly", **cycle}
+    else:
+        chosen = factorisation(layout)
     return {f"mg_coarse_{name}": value for name, value in chosen.items()}
 
 
