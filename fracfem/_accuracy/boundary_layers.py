@@ -24,6 +24,7 @@ class BoundaryLayers:
     def __init__(self, system: System, factors: Factors, times: Array) -> None:
         #: [time, operator]; a cell has that of its mass operator, times its capacity
         self.rates, self._later = _rates(system, factors, times), times > 0
+        self._given = system, factors, times
         parts: list[Array] = [np.empty((8, 0))]
         with together(system.space.comm):
             for index in system.driven_sides():
@@ -50,6 +51,12 @@ class BoundaryLayers:
         self._operators = system.memory_of_cell[self.cells]
         #: whether a Neumann or Robin condition drives the side
         self.natural = ~np.array([c.essential or c.sealed for c in system.conditions])[self.sides]
+
+    @property
+    def orders(self) -> Array:
+        """[time, operator]: the alpha of the z^alpha that m is like then; NaN at t = 0."""
+        with np.errstate(invalid="ignore"):
+            return np.log2(_rates(*self._given, z=2) / self.rates)
 
     def widths(self, index: int) -> Array:
         """Of the layers at that time. At t = 0 there are none, and they count as infinite."""
@@ -91,8 +98,8 @@ def _flow_widths(system: System, points: Points, diffusivity: Array) -> Array:
         return 1 / np.maximum(leaving, passing).max(axis=1)
 
 
-def _rates(system: System, factors: Factors, times: Array) -> Array:
-    """|m(1/age)| at each time, where the age is that of the youngest boundary layer; 0 at t = 0."""
+def _rates(system: System, factors: Factors, times: Array, z: float = 1) -> Array:
+    """|m(z/age)| at each time, where the age is that of the youngest boundary layer; 0 at t = 0."""
     rates, later = np.zeros((len(times), len(system.parts))), times > 0
     with together(system.space.comm):
         signals = [term.time for condition in system.conditions for term in condition.data]
@@ -100,5 +107,5 @@ def _rates(system: System, factors: Factors, times: Array) -> Array:
     if later.any():
         starts = np.unique(np.concatenate([[0.0], *switches]))
         ages = times[later] - starts[np.searchsorted(starts, times[later] * (1 - _SAME_TIME)) - 1]
-        rates[later] = np.abs(factors.theta(system, 1 / ages + 0j)) / system.parts[0].factor
+        rates[later] = np.abs(factors.theta(system, z / ages + 0j)) / system.parts[0].factor
     return rates

@@ -1,7 +1,8 @@
 """The sequence of meshes on the way to a tolerance. Rank 0 holds and refines the whole mesh.
 
 Bisection works on a base mesh of well-shaped cells. The mesh that is solved on is that one with
-its arcs curved, and with layers of thin cells at the sides that have a boundary layer.
+its arcs curved, and with long thin cells where u has a layer: a straight plane mesh is cut along
+lines (`straight_layers`), and in any other the cells at the sides are cut (`layers`).
 """
 
 from typing import cast
@@ -11,6 +12,7 @@ import numpy as np
 from fracfem._accuracy import foci
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.indicators import Indicators
+from fracfem._accuracy.straight_layers import Slicing, find_fronts
 from fracfem._driver import meshing, wells
 from fracfem._geometry import adapt, arcs, coats, layers, reference
 from fracfem._geometry.cells import INTERFACE, Cells, with_interfaces
@@ -32,6 +34,8 @@ _LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each 
 _RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 _FIRST_INTERVALS = 4
+_THIN = 4  # a cell that lines have cut into so many pieces is blamed on their spacing first
+_TINY = np.finfo(float).tiny
 
 
 class AdaptiveMesh:
@@ -51,6 +55,8 @@ class AdaptiveMesh:
         self._graded_at_materials = False
         self._ratio = _RATIO if tolerance > _TIGHT else _GENTLE_RATIO
         self._layers = np.full(len(problem._equation.conditions) + 1, np.inf)  # as in `Indicators`
+        self._slicing: Slicing | None = None
+        self._just_closer = False  # after closer lines, it is the base mesh's turn
         self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells
         if isinstance(problem.domain, TaggedMesh):
             self.grid = adopt(problem.domain)
@@ -82,6 +88,8 @@ class AdaptiveMesh:
 
         Until they are there, their errors would mislead the indicators everywhere else.
         """
+        if self._add_lines(assessment, target, most):
+            return True
         places, exponents = assessment.cells.pinch_points
         grade = len(places) > 0 and self.grid.dimension == 2 and not self._graded_at_materials
         wanted = marks.layers * _LAST_LAYER[self.grid.dimension]
@@ -102,6 +110,16 @@ class AdaptiveMesh:
 
         return self._replace(on_root(self._comm, graded) if grade else self._base, most, np.inf)
 
+    def _add_lines(self, assessment: Assessment, target: float, most: float) -> bool:
+        """Cut along straight sides and jumps, if they have layers."""
+        equation = self._problem._equation
+        straight = self.grid.dimension == 2 and self.grid.element.degree == 1
+        if self._slicing or not straight or equation.velocity or equation.has_waves:
+            return False
+        if not (fronts := find_fronts(assessment, self._base, target)):
+            return False
+        return self._replace(self._base, most, np.inf, Slicing(fronts, assessment.degree, target))
+
     def refine(
         self, assessment: Assessment, marks: Indicators, target: float, most: float, growth: float
     ) -> bool:
@@ -112,18 +130,29 @@ class AdaptiveMesh:
         l2, outputs = self.grid.gathered(marks.l2), self.grid.gathered(marks.outputs)
         safety, count = assessment.safety, self.grid.total_count
         error = max(0, assessment.l2.max() - assessment.unseen) / safety
+        spacing_first = self._slicing is not None and not self._just_closer
 
-        def finer() -> Cells:
+        def finer() -> tuple[Cells, float]:
+            """The base mesh, and the error that is left for closer lines to remove."""
             assert self._base is not None and l2 is not None and outputs is not None
             parents = np.arange(len(self._base.vertices))[self._parents]
             squares, shares = np.bincount(parents, l2**2), np.bincount(parents, outputs)
-            errors = adapt.Errors(np.sqrt(squares), error, target / safety, shares)
+            thin = (np.bincount(parents) >= _THIN) & spacing_first
+            part = squares[thin].sum() / (squares.sum() + _TINY)
+            left = max(safety * error * np.sqrt(part), target * np.sqrt(shares[thin].sum()))
+            squares[thin] = shares[thin] = 0
+            rest = error * np.sqrt(max(0, 1 - part))
+            errors = adapt.Errors(np.sqrt(squares), rest, target / safety, shares)
             room = most * len(squares) / count
-            return adapt.refined(self._base, self._problem.domain, errors, assessment.degree, room)
+            mesh = adapt.refined(self._base, self._problem.domain, errors, assessment.degree, room)
+            return mesh, left
 
-        return self._replace(
-            on_root(self._comm, finer), max(most, count) * _OVERSHOOT, growth * count
-        )
+        base, left = on_root(self._comm, finer) or (None, 0.0)
+        excess = self._comm.bcast(left) / target
+        closer = self._slicing.closer(excess) if self._slicing and excess > 1 else None
+        if done := self._replace(base, max(most, count) * _OVERSHOOT, growth * count, closer):
+            self._just_closer = closer is not None
+        return done
 
     def bisect_all(self, most: float) -> bool:
         """Give False, and keep the mesh, if that would give over `most` cells."""
@@ -134,8 +163,15 @@ class AdaptiveMesh:
 
         return self._replace(on_root(self._comm, finer), most * _OVERSHOOT, most)
 
-    def _replace(self, base: Cells | None, room_for_layers: float, most: float) -> bool:
-        """Take this base mesh, unless it gives over `most` cells."""
+    def _replace(
+        self,
+        base: Cells | None,
+        room_for_layers: float,
+        most: float,
+        slicing: Slicing | None = None,
+    ) -> bool:
+        """Take this base mesh, and any new `slicing`, unless they give over `most` cells."""
+        slicing = slicing or self._slicing
 
         def finished() -> tuple[Cells, Array]:
             assert base is not None
@@ -145,15 +181,22 @@ class AdaptiveMesh:
             )
             if mesh.dimension == 1:  # `anticipate` has graded the base mesh itself
                 return mesh, np.arange(len(mesh.vertices))
+            parents = np.arange(len(mesh.vertices))
+            if slicing:
+                mesh, parents = slicing.cut(mesh, room_for_layers)
             mesh = with_interfaces(mesh) if np.isfinite(between) else mesh
             widths = np.r_[of_sides, np.inf][label_owners(mesh, self._problem._equation.conditions)]
             inner = [between if INTERFACE in names else np.inf for names in mesh.sides]
-            return layers.along_sides(mesh, np.minimum(widths, inner), self._ratio, room_for_layers)
+            mesh, cut = layers.along_sides(
+                mesh, np.minimum(widths, inner), self._ratio, room_for_layers
+            )
+            return mesh, parents[cut]
 
         made = on_root(self._comm, finished)
         if self._comm.bcast(made and len(made[1])) > most:
             return False
         self._base, self._parents = base, made[1] if made else slice(None)
+        self._slicing = slicing
         self.grid = distribute(self._comm, lambda: cast(tuple[Cells, Array], made)[0])
         return True
 
