@@ -23,8 +23,12 @@ class Combination:
     def __call__(self, coefficients: Array) -> csr_array:
         pattern = self._pattern
         coefficients = coefficients if coefficients.imag.any() else coefficients.real
-        entries = np.zeros(pattern.nnz, np.result_type(coefficients, float))
+        types = [A.dtype for A in self._matrices]
+        entries = np.zeros(pattern.nnz, np.result_type(coefficients, float, *types))
         for c, A, places in zip(coefficients, self._matrices, self._places):
+            if np.iscomplexobj(A):
+                entries[places] += c * A.data
+                continue
             entries.real[places] += c.real * A.data  # a complex product would take twice the room
             if c.imag:
                 entries.imag[places] += c.imag * A.data
