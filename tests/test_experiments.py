@@ -229,7 +229,8 @@ def test_the_mass_balances_to_rounding_on_a_coarse_mesh(form, solver):
         + 3 * integral
         + (1.5 * np.pi - 1) * (integral if form == "caputo" else t)
     )
-    assert solution.quantities["held"] == pytest.approx(exact, rel=1e-11)
+    # The large reservoir multiplies the rounding in its level by 1e3.
+    assert solution.quantities["held"] == pytest.approx(exact, rel=5e-11)
     assert list(solution.region_totals) == ["core", "default"]
 
 

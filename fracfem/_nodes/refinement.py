@@ -4,10 +4,12 @@ import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
+from fracfem._linear.options import COMPLEX
 from fracfem._parallel import summed
 from fracfem._types import Array
 
-_MOST_STEPS = 30  # rounding spoils about one direction for each fast region, and each takes a step
+# Rounding spoils about one complex direction for each fast region, and each takes a step or two.
+_MOST_STEPS = 30 if COMPLEX else 60
 _SOLVE_TOLERANCE = 1e-2  # the iteration makes up for the rest
 
 
@@ -53,7 +55,9 @@ def refined(
     """
 
     def dot(u: Array, v: Array) -> complex:
-        return complex(summed(family.layout.comm, np.vdot(u, v)))
+        product = complex(summed(family.layout.comm, np.vdot(u, v)))
+        # Rounding in real 2 by 2 blocks leaves P^-1 linear over the real numbers only.
+        return product if COMPLEX else product.real
 
     def inverse(r: Array) -> Array:
         return balance(r[None], linear.solve(r[None], _SOLVE_TOLERANCE))[0]
