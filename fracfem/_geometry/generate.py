@@ -28,6 +28,7 @@ _TRIANGLES_PER_SQUARE = 2.3  # equilateral ones of side h in an area h^2: 4 / sq
 _MAX_GRADING_COST = 36  # caps gamma - 1 in the count of cells, since cells stop shrinking
 _MAX_HALVINGS = 3
 _MAX_GMSH_CELLS = 8000  # above this, Gmsh is asked for a quarter as many
+_MAX_COARSE_CELLS = 32_000  # and above this, even past the most halvings: it works on one rank
 
 # Fractions of the domain's size.
 _SMALLEST_H = 1e-30  # keeps the count of cells finite, so that the limits can refuse it
@@ -61,9 +62,10 @@ def outline_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: 
 def coarse_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: int) -> CoarseMesh:
     """Stands for `outline_mesh`. Only a large mesh has halvings still to come.
 
-    Gmsh is slow for large meshes, so it makes a coarse one whose edges are then halved. At most
-    three halvings keep the constants in the paper's mesh conditions independent of h, and a
-    coarse mesh of a few thousand cells keeps the density from drifting between sizes.
+    Gmsh is slow for large meshes, so it makes a coarse one whose edges are then halved. Each
+    halving leaves a corner's cells finer than the paper's mesh conditions ask, so only meshes of
+    millions of cells get more than three. A coarse mesh of a few thousand cells keeps the density
+    from drifting between sizes.
     """
     area, perimeter = outline.area_and_perimeter()
     h = min(h, outline.scale / 2 if outline.radius else outline.width)
@@ -75,8 +77,8 @@ def coarse_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: i
     check_size(estimate, "triangle", degree)
     halvings = 0
     while (
-        halvings < _MAX_HALVINGS
-        and estimate > _MAX_GMSH_CELLS * 4**halvings
+        estimate / 4**halvings
+        > (_MAX_GMSH_CELLS if halvings < _MAX_HALVINGS else _MAX_COARSE_CELLS)
         and 2**halvings * h < area / perimeter / 2  # coarse cells must fit across a thin domain
     ):
         halvings += 1
