@@ -1,15 +1,17 @@
-"""The contour sum in NGSolve, with its threaded Cholesky solver and the analysis reused."""
+"""Shift-and-invert Lanczos in NGSolve, in real arithmetic, with its threaded Cholesky solver."""
 
 import json
+from functools import partial
 from typing import Any
 
+import lanczos
 import ngsolve as ng
 import numpy as np
 import work
 from netgen import meshing
 
 asked = work.request()
-job, arrays = work.JOBS[asked["job"]], np.load(asked["arrays"])
+arrays = np.load(asked["arrays"])
 raw = meshing.Mesh(dim=2)
 raw.AddPoints(np.c_[arrays["points"], np.zeros(len(arrays["points"]))])
 raw.AddElements(
@@ -22,34 +24,29 @@ mesh, initial = ng.Mesh(raw), arrays["initial"]
 ng.SetNumThreads(asked["cores"])
 
 
-def run() -> Any:
-    V = ng.H1(mesh, order=1, complex=True, dirichlet="fixed")
+def run(pole: float) -> Any:
+    V = ng.H1(mesh, order=1, dirichlet="fixed")
     u, v = V.TnT()
     M = ng.BilinearForm(u * v * ng.dx, symmetric=True).Assemble().mat
-    S = ng.BilinearForm(work.K * ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True).Assemble().mat
-    A, solution = M.CreateMatrix(), ng.GridFunction(V)
-    load, volumes = M.CreateColVector(), M.CreateColVector()
-    solution.vec.FV().NumPy()[:] = initial
-    load.data = M * solution.vec
-    solution.vec[:] = 1
-    volumes.data = M * solution.vec
+    shifted = (work.K * ng.grad(u) * ng.grad(v) + pole * u * v) * ng.dx
+    A = ng.BilinearForm(shifted, symmetric=True).Assemble().mat
+    inverse = A.Inverse(V.FreeDofs(), inverse="sparsecholesky")
+    field, image = ng.GridFunction(V), M.CreateColVector()
     points = [mesh(*point) for point in work.PROBES]
-    inverse, results = None, []
-    z, weights = work.contour(job.times, asked["nodes"])
-    for alpha in job.alphas:
-        outputs = []
-        for node in z:
-            A.AsVector().data = S.AsVector() + complex(node**alpha) * M.AsVector()
-            if inverse is None:
-                inverse = A.Inverse(V.FreeDofs(), inverse="sparsecholesky")
-            else:
-                inverse.Update()
-            solution.vec.data = inverse * load
-            total = volumes.FV().NumPy().real @ solution.vec.FV().NumPy()
-            outputs.append(node ** (alpha - 1) * np.array([total, *map(solution, points)]))
-        results.append((weights @ outputs).real)
-    return results
+
+    def apply(matrix: Any, x: Any) -> Any:
+        field.vec.FV().NumPy()[:] = x
+        image.data = matrix * field.vec
+        return image.FV().NumPy().copy()
+
+    def observe(x: Any) -> Any:
+        field.vec.FV().NumPy()[:] = x
+        return [volumes @ x, *map(field, points)]
+
+    volumes = apply(M, 1)
+    operations = lanczos.Operations(lambda b, _: apply(inverse, b), partial(apply, M), observe)
+    return lanczos.solve(operations, apply(M, initial), asked | {"pole": pole})
 
 
 with ng.TaskManager():
-    print(json.dumps(work.timed(run, asked["repeats"])))
+    print(json.dumps(work.timed(lambda: [*map(run, asked["poles"])], asked["repeats"])))

@@ -7,14 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import baselines
 import numpy as np
 import work
-import worker
 
 import fracfem as ff
 from fracfem import paper
-from fracfem._parallel import one_thread
 
 ZERO = {"default": ff.Dirichlet(0)}
 
@@ -24,11 +21,11 @@ def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
     return work.timed(lambda: results.append(run()) or 0, 3)["seconds"], results[-1]
 
 
-def line(name: str, own: float, other: str, theirs: float, target: str) -> None:
-    print(f"| {name} | {own:.2f} | {other} | {theirs:.2f} | {own / theirs:.3g} | {target} |")
+def line(name: str, own: float, other: str, theirs: float) -> None:
+    print(f"| {name} | {own:.2f} | {other} | {theirs:.2f} | {own / theirs:.3g} |")
 
 
-print("| job | seconds | beside | seconds | ratio | target |\n" + "|---" * 6 + "|")
+print("| job | seconds | beside | seconds | ratio |\n" + "|---" * 5 + "|")
 
 problem, exact = paper.example2()
 tolerance = 6e-6 / ff.solve(problem, [1], h=0.1, degree=2).error(0)[0]
@@ -39,15 +36,11 @@ theirs, recipe = seconds(
 )
 name = f"Example 2 by tolerance, error {adapted.error(exact)[0]:.1e}"
 other = f"the paper's recipe, {recipe.dofs:,} unknowns, error {recipe.error(exact)[0]:.1e}"
-line(name, own, other, theirs, "0.033")
+line(name, own, other, theirs)
 
 lshape = ff.Problem(ff.lshape(), alpha=0.5, initial=1, boundary=ZERO)
 own, _ = seconds(lambda: ff.solve(lshape, [0.01, 1], tolerance=1e-8))
-asked = {"who": "floor", "job": "one"}
-setting = worker.setting_of(asked, 1.68 / 256)
-with one_thread():
-    theirs, _ = seconds(lambda: baselines.floor(setting, asked))
-line("L-shape to 1e-8", own, f"a Poisson solve, {asked['dofs']:,} unknowns", theirs, "10")
+print(f"| L-shape to 1e-8 | {own:.2f} | | | |")
 
 times, options = np.geomspace(1e-3, 1, 40), {"h": 0.0074}
 theirs, made = seconds(lambda: ff.solve(lshape, times, **options))
@@ -56,7 +49,7 @@ for factor in (3, 100, 0.01):
     guess = replace(lshape, alpha=0.8, diffusivity=factor)
     own, fit = seconds(lambda guess=guess: ff.fit(guess, data, "alpha,diffusivity", **options))
     name = f"fit from {factor} times the diffusivity, found alpha = {fit.parameters['alpha']:.4f}"
-    line(name, own, f"a forward solve, {made.dofs:,} unknowns", theirs, "3")
+    line(name, own, f"a forward solve, {made.dofs:,} unknowns", theirs)
 
 command = [
     sys.executable,
@@ -66,4 +59,4 @@ command = [
     Path(__file__).parents[1] / "demos/tablet.toml",
 ]
 own, _ = seconds(lambda: subprocess.run(command, check=True, capture_output=True))
-print(f"| `fracfem solve demos/tablet.toml`, start to end | {own:.2f} | | | | about 2 s |")
+print(f"| `fracfem solve demos/tablet.toml`, start to end | {own:.2f} | | | |")

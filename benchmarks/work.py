@@ -13,21 +13,24 @@ import numpy as np
 K = 1 / 2.902586248416954**2
 PROBES = [[-0.5, 0.1], [0.2, 0.3]]
 STEP = "step(x + y/2 + 0.3)"
+LONG_RUN = 25  # seconds; such a run is not repeated
 
 
 @dataclass(frozen=True)
 class Job:
-    alphas: tuple[float, ...]
+    """Example 2's domain, or a cube, with the initial data STEP."""
+
     times: Any
-    rough: bool = True  # STEP, or else Example 2's eigenfunction
+    alpha: float = 0.5
     box: bool = False
+    several_loads: bool = False
 
 
 JOBS = {
-    "one": Job((0.5,), np.ones(1)),
-    "row": Job((0.25, 0.5, 0.75), np.ones(1), rough=False),
-    "many": Job((0.5,), np.geomspace(1e-3, 1, 100)),
-    "box": Job((0.5,), np.geomspace(1e-2, 1, 20), box=True),
+    "one": Job(np.ones(1)),
+    "many": Job(np.geomspace(1e-3, 1, 100)),
+    "box": Job(np.geomspace(1e-2, 1, 20), box=True),
+    "loads": Job(np.geomspace(1e-4, 10, 50), alpha=0.98, several_loads=True),
 }
 
 
@@ -43,10 +46,8 @@ def contour(times: Any, count: int) -> tuple[Any, Any]:
     best = np.argmax((np.pi - 2 * delta) / a)
     mu, step = np.pi * slant[best] * count / (a[best] * times[-1]), a[best] / count
     angle = delta[best] - 1j * step * np.arange(count + 1)
-    z = mu * (1 - np.sin(angle))
-    return z, np.exp(np.outer(times, z)) * step * mu / np.pi * np.cos(angle) * np.r_[
-        0.5, np.ones(count)
-    ]
+    z, halved = mu * (1 - np.sin(angle)), np.r_[0.5, np.ones(count)]
+    return z, np.exp(np.outer(times, z)) * step * mu / np.pi * np.cos(angle) * halved
 
 
 def request() -> dict[str, Any]:
@@ -54,17 +55,17 @@ def request() -> dict[str, Any]:
 
 
 def timed(run: Callable[[], Any], repeats: int, comm: Any = None) -> dict[str, Any]:
-    """The median time of `run`. One that takes over 25 s is not repeated."""
+    """The median time of `run`, its values, and each rank's peak memory in GB."""
 
     def everyones(value: float) -> list[float]:
         return comm.allgather(value) if comm else [value]
 
     seconds: list[float] = []
-    while len(seconds) < repeats and not (seconds and seconds[0] > 25):
+    while len(seconds) < repeats and not (seconds and seconds[0] > LONG_RUN):
         everyones(0)  # start together
         start = time.perf_counter()
         values = run()
         seconds.append(max(everyones(time.perf_counter() - start)))
-    peak = sum(everyones(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6))
-    median, values = float(np.median(seconds)), np.ravel(values).tolist()
-    return {"seconds": median, "runs": len(seconds), "gigabytes": peak, "values": values}
+    peaks = everyones(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+    timing = {"seconds": float(np.median(seconds)), "runs": len(seconds), "each_run": seconds}
+    return timing | {"gigabytes": sum(peaks), "peaks": peaks, "values": np.ravel(values).tolist()}
