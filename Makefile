@@ -1,10 +1,12 @@
 BIN := .venv/bin
+REAL := .venv/real/bin
 RANKS ?= 2
 OUT ?= output
+FIRST_RELEASE := 0b6f4f8
 MPIRUN := $(BIN)/mpirun -n
 PYTEST := $(BIN)/python -m mpi4py -m pytest -q
 
-.PHONY: demo test test-all setup bench lint paper lowest
+.PHONY: demo test test-all setup bench lint paper lowest real test-real
 
 demo: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
@@ -25,16 +27,22 @@ lint: setup
 
 # `make test` must stay under ten minutes on two cores, set-up included.
 test: SELECTION := --quick
-test test-all: lint
+test test-all: lint real
 	$(BIN)/python -m pytest -q -n 2 -m "not launches" $(SELECTION)
 	$(BIN)/python -m pytest -q -m launches $(SELECTION)
 	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider $(SELECTION)
+	$(REAL)/python -m pytest -q -n 2 -m real_scalars --quick
+
+test-real: real
+	$(REAL)/python -m pytest -q -n 2 -m "not launches"
+	$(REAL)/mpirun -n 2 $(REAL)/python -m mpi4py -m pytest -q -m "parallel and not one_rank" -x -p no:cacheprovider --quick
 
 # The tests, with each direct dependency at its lower bound. The set-up gets the system's libraries.
 lowest: setup
 	PYTHON=$(BIN)/python bash scripts/lowest.sh
 
-bench: setup
+bench: real
+	mkdir -p .venv/release && git archive $(FIRST_RELEASE) fracfem | tar -x -C .venv/release
 	$(BIN)/python -m venv .venv/ngsolve
 	.venv/ngsolve/bin/python -m pip install --quiet ngsolve numpy
 	$(BIN)/python -m venv .venv/ttim
@@ -46,6 +54,12 @@ bench: setup
 	$(BIN)/python benchmarks/run.py --out "$(OUT)" $(BENCH)
 
 setup: .venv/.ready
+
+real: .venv/real/.ready
+
+.venv/real/.ready: .venv/.ready scripts/real.sh
+	bash scripts/real.sh
+	touch $@
 
 .venv/.ready: pyproject.toml scripts/setup.sh
 	bash scripts/setup.sh

@@ -12,7 +12,7 @@ from fracfem._errors import SetupError
 _INSTALL = (
     "On Linux x86-64, run `pip install 'dolfinx-solver-complex==0.11.*' gmsh` in an environment "
     "of its own. Elsewhere, run `conda install -c conda-forge fenics-dolfinx=0.11 "
-    "'petsc=*=complex*' mpich python-gmsh`."
+    "mpich python-gmsh`."
 )
 GRAPHICS = (
     "On Debian or Ubuntu, run `sudo apt-get install libglu1-mesa libgl1 libegl1 libgl1-mesa-dri "

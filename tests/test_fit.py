@@ -91,6 +91,7 @@ def test_probes_fluxes_missing_values_and_named_parameters(vary):
     assert np.isnan(fit.residuals["probe1"][0])
 
 
+@pytest.mark.real_scalars
 def test_standard_errors_are_those_of_the_closed_form():
     noisy = DATA["total"] + 1e-3 * np.random.default_rng(3).normal(size=len(TIMES))
     sigma = np.linspace(1, 2, len(TIMES))

@@ -85,6 +85,7 @@ def test_multigrid_agrees_with_a_factorisation(domain, boundary, h, degree, cycl
 
 
 @pytest.mark.parametrize(("length", "diffusivity"), [(1, 1), (1e-6, 1e-18), (1e4, 1e-5)])
+@pytest.mark.real_scalars
 def test_the_error_falls_at_second_order_in_few_cycles(length, diffusivity, cycles):
     mode = f"sin(pi * x / {length}) * sin(pi * y / {length})"
     square, t = ff.rectangle([0, 0], [length, length]), (length**2 / diffusivity / 20) ** 2

@@ -93,6 +93,7 @@ def test_marching_agrees_with_the_contour_where_u_enters_linearly(name):
 
 
 @pytest.mark.parametrize("degree", [1, slow(2)])
+@pytest.mark.real_scalars
 def test_the_order_on_the_reentrant_sector(degree):
     """u = q(t) g, with g = r^(2/3) (1 - r^2) sin(2 theta / 3) and q = 1 + t^0.6."""
     g, q = "(r^(2/3) * (1 - r^2) * sin(2*theta/3))", "(1 + t^0.6)"

@@ -56,6 +56,7 @@ def test_stiff_robin_sides_meet_each_other_and_dirichlet_sides():
 
 @EACH_SOLVER
 @pytest.mark.parametrize("contrast", [1e5, 1e10, 1e13])
+@pytest.mark.real_scalars
 def test_a_fast_core_and_a_slow_liner(contrast, solver):
     edges, times, probes = (0, 0.4, 0.6, 1), (0.01 * contrast, 0.1 * contrast), (0, 0.2, 0.5, 1)
     slow = 1 / contrast

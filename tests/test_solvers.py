@@ -52,6 +52,7 @@ def test_the_solvers_agree_for_very_weak_and_strong_transfer(transfer):
     assert difference(*(ff.solve(problem, [1e-5, 1], h=0.4, solver=s) for s in SOLVERS)) < 1e-9
 
 
+@pytest.mark.real_scalars
 def test_the_solvers_agree_on_data_in_time():
     boundary = {"start": ff.Dirichlet("x * sin(3*t)"), **SEALED}
     problem = ff.Problem(
@@ -69,6 +70,7 @@ def test_the_solvers_agree_on_data_in_time():
         ff.Krylov(multigrid=True),
     ],
 )
+@pytest.mark.real_scalars
 def test_groups_and_other_petsc_solvers(solver):
     problem = ff.Problem(ff.lshape(), alpha=0.7, initial=ROUGH, boundary=ZERO)
     assert (
@@ -155,6 +157,7 @@ def test_further_times_and_alphas_reuse_the_factorisation():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.real_scalars
 def test_sealed_walls_keep_their_mass_for_ever(solver):
     problem = ff.Problem(ff.lshape(), alpha=1, initial="1 + x^2", boundary=SEALED)
     solution = ff.solve(problem, [0, 1e-8, 1, 1e12], h=0.2, solver=solver, probes=[[0, 0]])

@@ -79,6 +79,7 @@ def test_a_pulse_at_peclet_1000_with_each_memory(memory):
 
 
 @both_solvers
+@pytest.mark.real_scalars
 def test_a_column_on_a_strip(solver):
     strip = column(30, times=(0.7, 1), alpha=0.9, width=0.05)
     assert worst_error(strip, h=0.05, degree=4, accuracy=1e-6, solver=solver) < 1e-5
