@@ -13,7 +13,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -23,6 +23,10 @@ from ufl import grad, inner
 alpha, beta = 1 / 2, 2 / 3
 K = 1 / 3.37561065269362**2  # the first zero of J_beta, so that the smallest eigenvalue is 1
 comm = MPI.COMM_WORLD
+if default_scalar_type is not np.complex128:
+    raise SystemExit(
+        "this script states complex forms, and so needs a DOLFINx with complex scalars"
+    )
 dx_fine = ufl.dx(degree=16)  # for the data, since f is singular at the corner
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
