@@ -160,6 +160,8 @@ class _Task:
         return fit_of(best, self.data, solution, moved)
 
     def _refined(self, best: Optimum, settings: Settings, degree: int | None) -> Fit:
+        if not best.is_clear:  # a mesh that is blind to the data may have led the search astray
+            best = self._roughly(_TOLERANCES[0], settings, degree, False)
         for tolerance in _TOLERANCES:
             best, adapted = self._adapted(best, tolerance, settings, degree, False)
             moved = self._moved(best, adapted.assessment.fine)
@@ -170,14 +172,19 @@ class _Task:
 
     def to_tolerance(self, tolerance: float, settings: Settings) -> Fit:
         """The right mesh depends on the answer: fit roughly, adapt to that fit, and fit again."""
-        rough = max(tolerance, _FIRST_TOLERANCE)
-        times, probes = self.data.times, self.outputs.probes
-        first = adapt(self.problem, times, probes, rough, settings, self.comm)
-        best = self._search_on(first, self._start, self.unknowns).run(self._start, final=False)
+        best = self._roughly(max(tolerance, _FIRST_TOLERANCE), settings, None, True)
         best, adapted = self._adapted(best, tolerance, settings, None, True)
         solution = self._solution(best)
         moved = self._moved(best, adapted.assessment.fine)
         return fit_of(best, self.data, report.with_tolerance(solution, adapted, tolerance), moved)
+
+    def _roughly(
+        self, tolerance: float, settings: Settings, degree: int | None, strict: bool
+    ) -> Optimum:
+        """From the user's values, on a mesh that is adapted to them."""
+        times, probes = self.data.times, self.outputs.probes
+        first = adapt(self.problem, times, probes, tolerance, settings, self.comm, degree, strict)
+        return self._search_on(first, self._start, self.unknowns).run(self._start, final=False)
 
     def _adapted(
         self,
