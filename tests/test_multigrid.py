@@ -176,8 +176,19 @@ def test_algebraic_multigrid_serves_a_large_coarsest_level(monkeypatch, cycles):
 
 def test_algebraic_multigrid_takes_over_at_a_complex_shift(monkeypatch, caplog):
     monkeypatch.setattr("fracfem._linear.multigrid._MOST_CYCLES", 1)
+    monkeypatch.setattr(options, "multigrid_pays", lambda *_: True)
     problem = ff.Problem(ff.lshape(), alpha=0.9, initial="x", boundary=ZERO)
     with caplog.at_level(logging.INFO, "fracfem"):
         own, direct = (outputs(problem, ff.Krylov(multigrid=m), h=0.06) for m in (True, False))
     assert "geometric multigrid has stalled" in caplog.text
     assert own == pytest.approx(direct, rel=1e-7, abs=1e-9)
+
+
+def test_multigrid_that_was_asked_for_gives_way_under_anisotropy(caplog):
+    square, K = ff.rectangle([0, 0], [1, 1]), [[1, 0], [0, 1e6]]
+    problem = ff.Problem(square, alpha=1, diffusivity=K, initial="cos(pi*x)", boundary=SEALED)
+    options = {"h": 0.04, "degree": 2, "probes": [[0, 0]]}
+    with caplog.at_level(logging.INFO, "fracfem"):
+        solution = ff.solve(problem, [0.1], solver=ff.Krylov(multigrid=True), **options)
+    assert "geometric multigrid has stalled" in caplog.text
+    assert solution.probes == pytest.approx(ff.solve(problem, [0.1], **options).probes, rel=1e-7)

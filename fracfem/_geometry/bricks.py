@@ -75,7 +75,7 @@ class Bricks:
         remaining = np.arange(len(indices))
         for level in range(halvings):
             step, own = 2**level, indices[remaining]
-            between = (own & step > 0) & (own < shape - 1)
+            between = ((own & step) > 0) & (own < shape - 1)
             new = between.any(axis=1)
             for end, sign in enumerate((-1, 1)):
                 places = np.minimum(own[new] + sign * step * between[new], shape - 1)

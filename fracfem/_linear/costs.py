@@ -20,6 +20,11 @@ _SETUP = 12  # of the interpolation and the coarse matrices
 _PER_SOLVE, _PER_DIGIT = 2, 0.45
 
 
+def as_single_solves(loads: int) -> float:
+    """A factorisation serves several loads at once for less than singly."""
+    return loads**0.5
+
+
 @dataclass(frozen=True)
 class Costs:
     """On a layout that has levels."""
@@ -49,9 +54,9 @@ class Costs:
         return factor * self.layout.total**power / gain
 
     def factorised(self, steps: float, loads: int = 1) -> float:
-        """A factorisation and its solves. It serves several loads at once for less than singly."""
+        """A factorisation and its solves."""
         solve = self.factorisation / _SOLVES_PER_FACTORISATION[self.layout.dimension]
-        return self.factorisation + steps * loads**0.5 * solve
+        return self.factorisation + steps * as_single_solves(loads) * solve
 
     def favour_multigrid(self, steps: float, loads: int, digits: float) -> bool:
         """For so many steps with one matrix, toward a result with so many digits."""

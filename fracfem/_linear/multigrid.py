@@ -105,5 +105,5 @@ class MultigridSolver(PetscSolver):
         raise SolverError("geometric multigrid did not converge")
 
     def _check(self, b: Array, x: Array, tolerance: float) -> None:
-        """The plain residual of a smooth load says little of the error, so it is not tested."""
+        """`_solve` has tested the error's energy; a smooth load's plain residual says less."""
         self._checked = True

@@ -9,9 +9,9 @@ from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
 from fracfem._linear import options
-from fracfem._linear.cheaper import MultigridFirst
 from fracfem._linear.costs import Costs
 from fracfem._linear.interface import LinearSolver
+from fracfem._linear.multigrid_first import MultigridFirst
 from fracfem._linear.solvers import make_solver
 from fracfem._methods import EachNode, Krylov
 from fracfem._nodes.arnoldi import ArnoldiSolver
@@ -51,26 +51,28 @@ def _whole_space_pays(family: OperatorFamily, method: Krylov, fronts: bool) -> b
 
 
 def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
-    layout, symmetric, multigrid = family.layout, family.symmetric, method.multigrid
-    if multigrid is None:
-        multigrid = options.multigrid_pays(layout, family.entries)
+    layout, symmetric = family.layout, family.symmetric
+    too_large = options.multigrid_pays(layout, family.entries)
+    multigrid = too_large if method.multigrid is None else method.multigrid
 
-    def linear(iterative: options.Options) -> Callable[[], LinearSolver]:
-        """A factorisation or algebraic multigrid."""
-        defaults = iterative if multigrid else options.factorisation(layout, symmetric=symmetric)
+    def linear(iterative: options.Options | None) -> Callable[[], LinearSolver]:
+        """Algebraic multigrid with those options, or else a factorisation."""
+        defaults = iterative or options.factorisation(layout, symmetric=symmetric)
         return partial(make_solver, layout, defaults, method.petsc_options, symmetric, used)
 
     def usual(request: Request) -> NodeSolver:
-        inner = linear(options.MULTIGRID)
         if _geometric_pays(family, method, request, instead_of_factorising=not multigrid):
-            inner = partial(
-                MultigridFirst, layout, linear(options.SHIFTED_MULTIGRID), not multigrid
+            second = linear(options.SHIFTED_MULTIGRID if too_large else None)
+            inner: Callable[[], LinearSolver] = partial(
+                MultigridFirst, layout, second, not multigrid
             )
+        else:
+            inner = linear(options.MULTIGRID if multigrid else None)
         return KrylovSolver(family, inner, method.max_vectors)
 
     def arnoldi() -> NodeSolver:
         tight = options.ARNOLDI_MULTIGRID if symmetric else options.UNSYMMETRIC_MULTIGRID
-        return ArnoldiSolver(family, linear(tight), method.max_vectors)
+        return ArnoldiSolver(family, linear(tight if multigrid else None), method.max_vectors)
 
     if not symmetric:
         solver = arnoldi()

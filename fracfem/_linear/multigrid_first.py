@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from fracfem._algebra.layout import Layout
 from fracfem._errors import SolverError
-from fracfem._linear.costs import Costs
+from fracfem._linear.costs import Costs, as_single_solves
 from fracfem._linear.interface import LinearSolver
 from fracfem._linear.multigrid import MultigridSolver
 from fracfem._types import Array
@@ -20,16 +20,14 @@ _CHECK = 1e-2  # the fallback has a tolerance of its own, so this only has to ca
 class MultigridFirst:
     """A `LinearSolver` that turns to the `fallback` for good if multigrid stalls.
 
-    If the fallback `factorises`, it also does once the cycles with one matrix have cost more than
-    that would have. So it takes at most about twice the better time, however many solves come.
+    If it is `thrifty`, it also does once the cycles with one matrix have cost more than a
+    factorisation would have. So it takes at most about twice the better time in all.
     """
 
-    def __init__(
-        self, layout: Layout, fallback: Callable[[], LinearSolver], factorises: bool
-    ) -> None:
+    def __init__(self, layout: Layout, fallback: Callable[[], LinearSolver], thrifty: bool) -> None:
         self._multigrid = MultigridSolver(layout)
         self._solver: LinearSolver = self._multigrid
-        self._fallback, self._costs = fallback, Costs(layout) if factorises else None
+        self._fallback, self._costs = fallback, Costs(layout) if thrifty else None
         self._steps = 0.0  # with this matrix, counted as for one load
 
     @property
@@ -62,7 +60,7 @@ class MultigridFirst:
         if self._solver is self._multigrid and self._overspent():
             self._give_up("has become the dearer")
         if self._solver is self._multigrid:
-            self._steps += len(loads) ** 0.5
+            self._steps += as_single_solves(len(loads))
             try:
                 return self._multigrid.solve(loads, tolerance)
             except SolverError:
