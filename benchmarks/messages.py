@@ -4,6 +4,7 @@ PETSc's log has its own. fracfem's halo exchanges and collectives are counted he
 """
 
 import json
+import re
 import time
 from collections import Counter
 from typing import Any
@@ -38,7 +39,7 @@ def counted(name: str) -> Any:
     return collective
 
 
-for name in ("Allreduce", "allreduce", "allgather", "bcast", "gather", "alltoall", "Alltoallv"):
+for name in filter(re.compile("(?i)all|bcast|gather|scatter|reduce|barrier").match, dir(MPI.Comm)):
     setattr(Counting, name, counted(name))
 
 

@@ -59,7 +59,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; else all")
 parser.add_argument("--level", type=int, default=8, help="h = 2^-level; 7 is a quicker trial")
 parser.add_argument("--out", type=Path, default=Path("output"))
-parser.add_argument("--resume", action="store_true", help="keep the timings in benchmarks.json")
+parser.add_argument(
+    "--resume", action="store_true", help="go on from benchmarks.json; same code only"
+)
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(sorted(unknown))}")

@@ -68,4 +68,4 @@ def cluster(bench: Bench) -> Iterator[str]:
         trips += _most(eight, "collectives") * 2 * math.log2(ranks)
         talk = LATENCY * trips + _most(eight, "bytes") * more * border / BANDWIDTH
         memory = large["gigabytes"] * share + min(eight["peaks"])
-        yield row(ranks, *(f"{x:.3g}" for x in (work, serial, talk, work + serial + talk, memory)))
+        yield row(ranks, *(f"{x:.2g}" for x in (work, serial, talk, work + serial + talk, memory)))

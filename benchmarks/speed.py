@@ -43,6 +43,8 @@ def _least(run: Callable[[int], Timing], start: int, truth: Timing, aim: float) 
     """The first run, with ever more steps or nodes, that reaches the aim."""
     count = start
     while error(result := run(count), truth) > aim:
+        if count > 10 * start:
+            raise RuntimeError(f"{result['who']} does not converge to fracfem's answer")
         count += max(1, count // 20)
     return result
 

@@ -1,4 +1,4 @@
-"""Runs each timing once, in a process of its own, and keeps the raw results."""
+"""Times each job in a process of its own. The raw result then serves every table and chart."""
 
 import json
 import os

@@ -13,7 +13,7 @@ import numpy as np
 K = 1 / 2.902586248416954**2
 PROBES = [[-0.5, 0.1], [0.2, 0.3]]
 STEP = "step(x + y/2 + 0.3)"
-LONG_RUN = 25  # seconds; such a run is not repeated
+LONG_RUN = 12  # seconds; such a run is not repeated
 
 
 @dataclass(frozen=True)
