@@ -79,3 +79,32 @@ def test_a_reentrant_corner_is_still_refined_between_the_lines():
     coarse, fine = (ff.solve(problem, [1e-5, 0.1], tolerance=e) for e in (1e-3, 1e-5))
     assert coarse.tolerance_met and fine.tolerance_met
     assert coarse.total == pytest.approx(fine.total, abs=1e-3 * np.ptp(fine.total))
+
+
+@pytest.mark.parametrize("x0", [0, 5e5])
+def test_a_narrow_band_near_and_far_from_the_origin(x0):
+    square = ff.rectangle([x0, 10 * x0], [x0 + 1, 10 * x0 + 1])
+    band = f"abs(x - {x0 + 0.5}) < 2e-3"
+    problem = ff.Problem(square, alpha=1, diffusivity=1e-9, initial=band, boundary=SEALED)
+    solution = ff.solve(problem, [1e3], tolerance=1e-4, probes=[[x0 + 0.5, 10 * x0 + 0.3]])
+    assert solution.probes == pytest.approx(special.erf(1), abs=2e-5)
+    assert solution.dofs < 10_000
+
+
+def test_a_jump_that_meets_the_sides_at_a_slant():
+    """By reflection, u at the corner is the angle's share of the half-plane's."""
+    square = ff.rectangle([0, 0], [1, 1])
+    problem = ff.Problem(square, alpha=1, initial="x + 0.6*y < 0.7", boundary=SEALED)
+    solution = ff.solve(problem, [1e-6], tolerance=1e-4, probes=[[0.7, 0], [0.4, 0.5]])
+    assert solution.probes[0] == pytest.approx([np.arctan(1 / 0.6) / np.pi, 0.5], abs=1e-4)
+    assert solution.dofs < 20_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [1, 2.4])
+def test_a_fit_is_not_led_astray_by_a_default_mesh_that_misses_the_layer(start):
+    square, t = ff.rectangle([0, 0], [1, 1]), np.geomspace(1e-6, 1e-5, 6)
+    problem = ff.Problem(square, alpha=1, diffusivity=start, initial="x < 0.37", boundary=SEALED)
+    data = {"t": t, "probe1": special.erfc(1e-3 / np.sqrt(2.5 * t)) / 2}
+    fit = ff.fit(problem, data, "diffusivity", probes=[[0.372, 0.5]])
+    assert fit.parameters["diffusivity"] == pytest.approx(2.5, rel=2e-3)

@@ -1,8 +1,9 @@
 """The sequence of meshes on the way to a tolerance. Rank 0 holds and refines the whole mesh.
 
 Bisection works on a base mesh of well-shaped cells. The mesh that is solved on is that one with
-its arcs curved, and with long thin cells where u has a layer: a straight plane mesh is cut along
-lines (`straight_layers`), and in any other the cells at the sides are cut (`layers`).
+its arcs curved, and with long thin cells where u has a layer. A straight plane mesh is cut along
+lines (`straight_layers`). If that cannot be, or is not enough, the cells at the sides are cut
+(`layers`).
 """
 
 from typing import cast
@@ -35,6 +36,7 @@ _RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 _FIRST_INTERVALS = 4
 _THIN = 4  # a cell that lines have cut into so many pieces is blamed on their spacing first
+_PEAK_OVER_NORM = 4  # empirical: the largest error in a layer, over the estimate that it leads to
 _TINY = np.finfo(float).tiny
 
 
@@ -54,7 +56,9 @@ class AdaptiveMesh:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
         self._ratio = _RATIO if tolerance > _TIGHT else _GENTLE_RATIO
-        self._layers = np.full(len(problem._equation.conditions) + 1, np.inf)  # as in `Indicators`
+        self._last_layers = np.full(
+            len(problem._equation.conditions) + 1, np.inf
+        )  # as in `Indicators`
         self._slicing: Slicing | None = None
         self._just_closer = False  # after closer lines, it is the base mesh's turn
         self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells
@@ -93,12 +97,10 @@ class AdaptiveMesh:
         places, exponents = assessment.cells.pinch_points
         grade = len(places) > 0 and self.grid.dimension == 2 and not self._graded_at_materials
         wanted = marks.layers * _LAST_LAYER[self.grid.dimension]
-        if not (grade or np.any(wanted < self._layers)):
+        if not (grade or np.any(wanted < self._last_layers)):
             return False
         self._graded_at_materials |= grade
-        self._layers = np.minimum(self._layers, wanted)
-
-        grade |= self.grid.dimension == 1
+        self._last_layers = np.minimum(self._last_layers, wanted)
 
         def graded() -> Cells:
             assert self._base is not None
@@ -108,7 +110,8 @@ class AdaptiveMesh:
                 self._base, places, exponents, assessment.degree, target, most, self._problem.domain
             )
 
-        return self._replace(on_root(self._comm, graded) if grade else self._base, most, np.inf)
+        base = on_root(self._comm, graded) if grade or self.grid.dimension == 1 else self._base
+        return self._replace(base, most, np.inf)
 
     def _add_lines(self, assessment: Assessment, target: float, most: float) -> bool:
         """Cut along straight sides and jumps, if they have layers."""
@@ -118,7 +121,8 @@ class AdaptiveMesh:
             return False
         if not (fronts := find_fronts(assessment, self._base, target)):
             return False
-        return self._replace(self._base, most, np.inf, Slicing(fronts, assessment.degree, target))
+        slicing = Slicing(fronts, assessment.degree, _PEAK_OVER_NORM * target)
+        return self._replace(self._base, most, np.inf, slicing)
 
     def refine(
         self, assessment: Assessment, marks: Indicators, target: float, most: float, growth: float
@@ -167,18 +171,16 @@ class AdaptiveMesh:
         self,
         base: Cells | None,
         room_for_layers: float,
-        most: float,
+        refused_above: float,
         slicing: Slicing | None = None,
     ) -> bool:
-        """Take this base mesh, and any new `slicing`, unless they give over `most` cells."""
+        """Take this base mesh, and any new `slicing`, unless they give too many cells."""
         slicing = slicing or self._slicing
 
         def finished() -> tuple[Cells, Array]:
             assert base is not None
-            mesh, (*of_sides, between) = (
-                arcs.curve(base, self._problem.domain, self._order),
-                self._layers,
-            )
+            mesh = arcs.curve(base, self._problem.domain, self._order)
+            *of_sides, between = self._last_layers
             if mesh.dimension == 1:  # `anticipate` has graded the base mesh itself
                 return mesh, np.arange(len(mesh.vertices))
             parents = np.arange(len(mesh.vertices))
@@ -193,7 +195,7 @@ class AdaptiveMesh:
             return mesh, parents[cut]
 
         made = on_root(self._comm, finished)
-        if self._comm.bcast(made and len(made[1])) > most:
+        if self._comm.bcast(made and len(made[1])) > refused_above:
             return False
         self._base, self._parents = base, made[1] if made else slice(None)
         self._slicing = slicing

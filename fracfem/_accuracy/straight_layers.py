@@ -18,7 +18,7 @@ import numpy as np
 
 from fracfem._accuracy.estimate import Assessment
 from fracfem._geometry import reference
-from fracfem._geometry.cells import Cells
+from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._geometry.slices import Line, along_lines
 from fracfem._parallel import from_root, largest
 from fracfem._space.boundary import label_owners
@@ -29,12 +29,13 @@ _WORTH_CUTTING = 6  # times the thickness that is needed; lower cells are bisect
 _MOST_FRONTS = 16  # the lines of different directions cross, so the cells grow as their square
 _LEAST_RATE = 1.2  # k w near the jump, from the eighth derivative of erf(eta / 2)
 _LEAST_ORDER = 0.01  # a tempered or bounded memory can be nearly constant
-_MARGIN = 2  # closer lines aim at so much less than is needed
+_MARGIN = 2  # when lines were too far apart, the next ones aim at the target over this
 _WIDENING = 1.3  # of the gaps, each time that the cells would be too many
-_SLACK = 0.1  # of the thickness; see `Line`
-_ROUNDING = 1e-10  # of the coordinates; Gmsh misses round numbers by a hundredth of this
-_THINNEST = 1e-9  # of the coordinates; the thickness then still has seven digits
-_SAME = 1e-9  # of two unit normals, or of two offsets over the mesh's extent
+_BENDING = 0.1  # a parallel bends through a vertex that is within this share of the gap
+_THINNEST = 10  # times the `_resolution`
+_PARALLEL = 1e-6  # the most by which the unit normals of parallel lines differ
+_OBLIQUE = 0.01  # the cosine from which a side is not at right angles to a front
+_AFFINE = 1e-7  # of a function's range: the most that an affine fit may miss
 
 
 class _Candidate(NamedTuple):
@@ -59,7 +60,7 @@ class Front:
     def thickness(self, place: float, degree: int, error: float) -> float:
         """Of the cell that starts at normal . x = `place` and leads away, for that `error`."""
         distance = place - self.offset
-        if self.inward * distance < -_SAME * self.widths.min():
+        if self.inward * distance < 0:
             return math.inf
         q = 2 / (2 - self.orders)
         c, eta = (self.orders / 2) ** (self.orders * q / 2) / q, abs(distance) / self.widths
@@ -72,40 +73,74 @@ class Front:
 
 def find_fronts(assessment: Assessment, base: Cells | None, error: float) -> list[Front]:
     """Those whose cells hold much of the error, and are far too thick. Rank 0 has the `base`."""
-    system, cells, layers = assessment.system, assessment.cells, assessment.layers
+    system, mesh = assessment.system, cast(Cells, base)
     comm, times = system.space.comm, np.flatnonzero(assessment.fine.times > 0)
-    significant = np.zeros(len(cells.volumes), bool)
-    for index in times[assessment.errors[times] > error]:
-        sizes = assessment.compare(index).unresolved / np.sqrt(cells.volumes)
-        significant |= sizes > _SIGNIFICANT * largest(comm, sizes)
     if not len(times):
         return []
-
-    def candidates() -> list[_Candidate]:
-        mesh, initial = cast(Cells, base), assessment.fine.evolution.equation.initial
-        sides = _sides(mesh, label_owners(mesh, system.conditions), system.driven_sides())
-        found = list(islice(sides, _MOST_FRONTS + 1))
-        for level in initial.interfaces():
-            found += _zeros(mesh, level(np.pad(mesh.points.T, ((0, 1), (0, 0)))))
-        return found if len(found) <= _MOST_FRONTS else []
-
+    significant = _significant(assessment, times[assessment.errors[times] > error])
     used = np.unique(np.concatenate(comm.allgather(np.unique(system.memory_of_cell))))
-    orders = layers.orders[times][:, used].min(axis=1).clip(_LEAST_ORDER, 1)
-    fronts, corners = [], system.space.grid.nodes(slice(None))
-    for normal, offset, inward, side in from_root(comm, candidates):
-        distances = np.tensordot(normal, corners[:2], 1) - offset
-        heights = np.ptp(distances, axis=1)
-        near = np.abs(distances).min(axis=1) <= np.where(inward, _SAME, 1) * heights
-        if inward:
-            near &= np.isin(np.arange(len(near)), layers.cells[layers.sides == side])
+    orders = assessment.layers.orders[times][:, used].min(axis=1).clip(_LEAST_ORDER, 1)
+    fronts = []
+    for line in from_root(comm, lambda: _candidates(assessment, mesh)):
+        near, heights = _cells_at(assessment, line)
         if (height := largest(comm, heights[near & significant])) > 0:
             widths = _least_widths(assessment, near)[times]
-            front = Front(normal, offset, widths, orders, inward)
-            thickness = front.thickness(offset, assessment.degree, error)
-            # For alpha < 1, u keeps a kink in its gradient at a jump, however wide the layer is.
-            if not inward or height > _WORTH_CUTTING * thickness:
+            front = Front(line.normal, line.offset, widths, orders, line.inward)
+            thickness = front.thickness(line.offset, assessment.degree, error)
+            # A jump is always cut: it costs little, and for alpha < 1 u never gets smooth there.
+            if not line.inward or height > _WORTH_CUTTING * thickness:
                 fronts.append(front)
-    return fronts
+    isotropic = all(len(K) == 1 for K in assessment.fine.evolution.equation.diffusivity.values())
+    return from_root(comm, lambda: fronts + _reflecting_sides(mesh, fronts, isotropic))
+
+
+def _significant(assessment: Assessment, times: Array) -> Array:
+    comm, volumes = assessment.system.space.comm, assessment.cells.volumes
+    significant = np.zeros(len(volumes), bool)
+    for index in times:
+        sizes = assessment.compare(index).unresolved / np.sqrt(volumes)
+        significant |= sizes > _SIGNIFICANT * largest(comm, sizes)
+    return significant
+
+
+def _candidates(assessment: Assessment, mesh: Cells) -> list[_Candidate]:
+    """The sides that can have a layer and the jumps of the initial data, unless they are many."""
+    system, found = assessment.system, list[_Candidate]()
+    conditions = label_owners(mesh, system.conditions)[mesh.labels]
+    for index in system.driven_sides():
+        stretches = islice(_stretches(mesh, conditions == index), _MOST_FRONTS + 1)
+        found += [line._replace(condition=index) for line in stretches]
+    jumps: list[_Candidate] = []
+    for level in assessment.fine.evolution.equation.initial.interfaces()[:_MOST_FRONTS]:
+        jumps += _zeros(mesh, level(np.pad(mesh.points.T, ((0, 1), (0, 0)))), jumps)
+    return found + jumps if len(found + jumps) <= _MOST_FRONTS else []
+
+
+def _cells_at(assessment: Assessment, line: _Candidate) -> tuple[Array, Array]:
+    """Which of the rank's cells are at the line, and how high all of them are across it."""
+    corners, sides = assessment.system.space.grid.nodes(slice(None))[:2], assessment.layers
+    distances = np.tensordot(line.normal, corners, 1) - line.offset
+    heights, gaps = np.ptp(distances, axis=1), np.abs(distances).min(axis=1)
+    near = gaps <= heights
+    if line.inward:
+        near &= np.isin(np.arange(len(near)), sides.cells[sides.sides == line.condition])
+    return near, heights
+
+
+def _reflecting_sides(mesh: Cells, fronts: list[Front], isotropic: bool) -> list[Front]:
+    """Where a layer meets a side at a slant, u varies along the front too."""
+    exterior = np.array([EXTERIOR in names for names in mesh.sides])[mesh.labels]
+    ends = mesh.points[mesh.vertices[:, reference.facets("triangle")]]
+    found, slack = list[Front](), _THINNEST * _resolution(mesh)
+    for front in fronts:
+        distances = ends @ front.normal - front.offset
+        met = exterior & (distances.min(axis=2) <= slack) & (distances.max(axis=2) >= -slack)
+        for line in _stretches(mesh, met):
+            slanting = not isotropic or abs(line.normal @ front.normal) > _OBLIQUE
+            if slanting and not any(_same(line, other, slack) for other in fronts + found):
+                own = Front(line.normal, line.offset, front.widths, front.orders, line.inward)
+                found.append(own)
+    return found
 
 
 def _least_widths(assessment: Assessment, chosen: Array) -> Array:
@@ -120,42 +155,72 @@ def _least_widths(assessment: Assessment, chosen: Array) -> Array:
         return (rates * slowness).max(axis=1) ** -0.5
 
 
-def _sides(mesh: Cells, owners: Array, driven: list[int]) -> Iterator[_Candidate]:
-    """Each straight stretch of the sides whose conditions are `driven`."""
-    cells, facets = np.nonzero(np.isin(owners[mesh.labels], driven))
+def _stretches(mesh: Cells, chosen: Array) -> Iterator[_Candidate]:
+    """The lines of the `chosen` facets [cell, facet]."""
+    cells, facets = np.nonzero(chosen)
     ends = mesh.points[mesh.vertices[cells[:, None], reference.facets("triangle")[facets]]]
-    along, extent = ends[:, 1] - ends[:, 0], np.ptp(mesh.points, axis=0).max()
+    along, opposite = ends[:, 1] - ends[:, 0], mesh.points[mesh.vertices[cells, facets]]
     lengths, left = np.linalg.norm(along, axis=1), np.ones(len(cells), bool)
     while left.any():
         longest = np.argmax(lengths * left)  # it has the most exact direction
         normal = _upright(along[longest, ::-1] * [1, -1])
-        offset, side = float(ends[longest, 0] @ normal), owners[mesh.labels[cells, facets]][longest]
-        opposite = mesh.points[mesh.vertices[cells, facets]]
+        offset = float(ends[longest, 0] @ normal)
         inward = np.sign(opposite @ normal - offset)
-        same = np.abs(ends @ normal - offset).max(axis=1) <= _SAME * extent
-        same &= (inward == inward[longest]) & (owners[mesh.labels[cells, facets]] == side)
-        left &= ~same
+        on_line = np.abs(ends @ normal - offset).max(axis=1) <= _THINNEST * _resolution(mesh)
+        left &= ~(on_line & (inward == inward[longest]))
         left[longest] = False
-        yield _Candidate(normal, offset, int(inward[longest]), int(side))
+        yield _Candidate(normal, offset, int(inward[longest]))
 
 
-def _zeros(mesh: Cells, values: Array) -> list[_Candidate]:
-    """The zeros of a function with these values at the vertices, if it is affine."""
-    if not (np.isfinite(values).all() and values.min() < 0 < values.max()):
-        return []
+def _zeros(mesh: Cells, values: Array, kinks: list[_Candidate]) -> list[_Candidate]:
+    """Of a function with these values at the vertices, where it is affine.
+
+    That may be everywhere, or on each side of one of the `kinks`, as in abs(x - a) - b.
+    """
+    if lines := _zeros_if_affine(mesh, mesh.points, values):
+        return lines
+    for kink in kinks:
+        distances = mesh.points @ kink.normal - kink.offset
+        for half in (distances > 0, distances < 0):
+            lines += _zeros_if_affine(mesh, mesh.points[half], values[half])
+        if lines:
+            break
+    return lines
+
+
+def _zeros_if_affine(mesh: Cells, points: Array, values: Array) -> list[_Candidate]:
+    """A line that crosses the mesh, or none."""
     centre, extent = mesh.points.mean(axis=0), np.ptp(mesh.points, axis=0).max()
-    terms = np.c_[(mesh.points - centre) / extent, np.ones(len(values))]
+    terms = np.c_[(points - centre) / extent, np.ones(len(values))]
+    if len(values) <= terms.shape[1] or not (np.isfinite(values).all() and np.ptp(values)):
+        return []
     fit = np.linalg.lstsq(terms, values)[0]
-    if np.abs(terms @ fit - values).max() > _SAME * np.ptp(values):
+    if np.abs(terms @ fit - values).max() > _AFFINE * np.ptp(values):
         return []
     normal = _upright(fit[:2])
-    return [_Candidate(normal, float(centre @ normal - extent * fit[2] / (fit[:2] @ normal)))]
+    offset, places = centre @ normal - extent * fit[2] / (fit[:2] @ normal), mesh.points @ normal
+    slack = _resolution(mesh)
+    crossing = places.min() + slack < offset < places.max() - slack
+    return [_Candidate(normal, float(offset))] if crossing else []
 
 
 def _upright(vector: Array) -> Array:
     """The unit vector, with a sign that parallel ones share."""
     unit = vector / np.linalg.norm(vector)
-    return unit * np.sign(unit[0] if abs(unit[0]) > _SAME else unit[1])
+    return unit * np.sign(unit[0] if abs(unit[0]) > _PARALLEL else unit[1])
+
+
+def _parallel(a: Front | _Candidate, b: Front) -> bool:
+    return bool(np.abs(a.normal - b.normal).max() < _PARALLEL)
+
+
+def _same(a: _Candidate, b: Front, slack: float) -> bool:
+    return _parallel(a, b) and abs(a.offset - b.offset) <= slack
+
+
+def _resolution(mesh: Cells) -> float:
+    """Closer places count as one: this is 100 times Gmsh's error, and that of the coordinates."""
+    return max(1e-10 * np.ptp(mesh.points, axis=0).max(), 1e-14 * np.abs(mesh.points).max())
 
 
 @dataclass(frozen=True)
@@ -179,7 +244,7 @@ class Slicing:
 
     def _lines(self, mesh: Cells) -> Iterator[Line]:
         """The jumps come first, as they must stay straight."""
-        slack = _ROUNDING * np.abs(mesh.points).max()
+        slack = _resolution(mesh)
         yield from (Line(f.normal, f.offset, slack) for f in self.fronts if not f.inward)
         for front in self.fronts:
             for sign in (front.inward,) if front.inward else (-1, 1):
@@ -187,15 +252,15 @@ class Slicing:
 
     def _parallels(self, front: Front, sign: int, mesh: Cells) -> Iterator[Line]:
         """They end with the layer or the mesh, or where a parallel front needs thinner cells."""
-        others = [f for f in self.fronts if np.abs(f.normal - front.normal).max() < _SAME]
+        others = [f for f in self.fronts if _parallel(f, front)]
         others.remove(front)
         place, extent = front.offset, mesh.points @ front.normal
         while (step := front.thickness(place, self.degree, self.error)) < math.inf:
             own = place == front.offset or all(
                 step <= other.thickness(place, self.degree, self.error) for other in others
             )
-            step = max(step, _THINNEST * np.abs(mesh.points).max())
+            step = max(step, _THINNEST * _resolution(mesh))
             place += sign * step
             if not (own and extent.min() < place < extent.max()):
                 return
-            yield Line(front.normal, place, _SLACK * step)
+            yield Line(front.normal, place, _BENDING * step)
