@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from timings import ACCURACY, Bench, Timing, error, errors, head, row, seconds
 
 JOBS = {"one": "one time", "many": "100 times"}
@@ -161,6 +161,7 @@ def chart(bench: Bench) -> Iterator[str]:
     axes.set(xlabel="seconds", ylabel="relative time error")
     axes.set_title(f"100 times, {truth['dofs']:,} unknowns, two cores")
     axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     figure.legend(loc="outside right center", fontsize="small")
     figure.savefig(bench.out / "error_against_time.png", dpi=100)
     yield "See error_against_time.png."
