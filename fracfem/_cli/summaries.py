@@ -3,37 +3,76 @@
 from rich.table import Table
 from rich.text import Text
 
+from fracfem._cli import digits
 from fracfem._cli.terminal import printable
 from fracfem._files.exports import columns
 from fracfem._fit.result import Fit
+from fracfem._results import ERRORS
 from fracfem._solution import Solution
+from fracfem._types import Array
 
 _ROWS, _COLUMNS = 20, 20  # more would scroll away; --json and --out give them all
-_PER_TABLE = 4  # with the times, these fit in 80 characters
+_WIDTH, _BORDER = 79, 3  # characters: of a table but for its last edge, and between two columns
 
 
 def solution_tables(solution: Solution) -> list[Table | str]:
     count = len(solution.times)
     rows = sorted({round(i * (count - 1) / (_ROWS - 1)) for i in range(_ROWS)})
-    times, *named = columns(solution).items()
+    cells = _cells(solution, rows)
+    times, *named = cells
     parts: list[Table | str] = [f"{solution.dofs:,} unknowns of degree {solution.degree}"]
-    for start in range(0, min(len(named), _COLUMNS), _PER_TABLE):
-        shown = [times, *named[start : start + _PER_TABLE]]
+    for names in _side_by_side(cells, times, named[:_COLUMNS]):
         table = Table()
-        for name, _ in shown:
+        for name in names:
             table.add_column(Text(printable(name)), justify="right", overflow="fold")
-        for row in rows:
-            table.add_row(*(f"{values[row]:.7g}" for _, values in shown))
+        for row in zip(*(cells[name] for name in names)):
+            table.add_row(*row)
         parts.append(table)
-    if (estimates := solution.estimates) is not None:
-        errors = {"total": estimates["total"], "probes": estimates["probes"]}
-        errors |= {f"total:{name}": own for name, own in estimates.get("region_totals", {}).items()}
-        errors |= {f"flux:{name}": own for name, own in estimates["flux"].items()}
-        largest = [f"{printable(name)} {own.max():.1e}" for name, own in errors.items() if own.size]
-        parts.append("The largest estimated errors: " + ", ".join(largest))
+    if solution.estimates is None:
+        parts.append("The errors were not estimated; --check or a tolerance does that.")
+    else:
+        parts.append("After ± stands the estimated error. Each value is rounded to it.")
     if count > _ROWS or len(named) > _COLUMNS:
         parts.append("This is a selection; --json and --out give all the results.")
     return parts
+
+
+def _side_by_side(cells: dict[str, list[str]], first: str, names: list[str]) -> list[list[str]]:
+    """The columns of each table. Each has the `first`, and as many more as fit."""
+    widths = {name: max(map(len, [name, *column])) + _BORDER for name, column in cells.items()}
+    tables: list[list[str]] = []
+    for name in names:
+        if not tables or sum(widths[own] for own in (*tables[-1], name)) > _WIDTH:
+            tables.append([first])
+        tables[-1].append(name)
+    return tables
+
+
+def _cells(solution: Solution, rows: list[int]) -> dict[str, list[str]]:
+    """Each column's text, at those of the times."""
+    estimates, cells = _estimates(solution), {}
+    # A quantity has no estimate of its own, and is taken to be as accurate as the field.
+    relative = None if solution.error_estimate is None else float(solution.error_estimate.max())
+    for name, values in columns(solution).items():
+        if name == "t":
+            cells[name] = [f"{t:.7g}" for t in values[rows]]
+        elif name in estimates:
+            cells[name] = list(map(digits.with_error, values[rows], estimates[name][rows]))
+        elif name in ERRORS and getattr(solution, name) is not None:
+            cells[name] = [f"{error:.2e}" for error in values[rows]]
+        else:
+            cells[name] = digits.without_errors(values[rows], relative)
+    return cells
+
+
+def _estimates(solution: Solution) -> dict[str, Array]:
+    """By the names of the columns."""
+    if (found := solution.estimates) is None:
+        return {}
+    named = {"total": found["total"]}
+    named |= {f"probe{i}": errors for i, errors in enumerate(found["probes"].T, 1)}
+    named |= {f"total:{name}": errors for name, errors in found.get("region_totals", {}).items()}
+    return named | {f"flux:{name}": errors for name, errors in found["flux"].items()}
 
 
 def column_lines(result: Fit) -> list[str]:
@@ -60,11 +99,12 @@ def fit_table(result: Fit) -> Table:
     caption = f"root mean square residual: {result.rms:.3g}; AIC: {result.aic:.2f}"
     table = Table(*headings, caption=caption)
     for name, row in zip(names, result.correlations):
-        table.add_row(
-            name,
-            f"{result.parameters[name]:.7g}",
-            f"{result.standard_errors[name]:.2g}",
-            "{:.5g} to {:.5g}".format(*result.intervals[name]),
-            " ".join(f"{value:+.3f}" for value in row),
+        error = result.standard_errors[name]
+        # One digit beyond the standard error's first, as is usual for a fit.
+        value, low, high = (
+            digits.rounded(x, error / 10)
+            for x in (result.parameters[name], *result.intervals[name])
         )
+        correlations = " ".join(f"{correlation:+.3f}" for correlation in row)
+        table.add_row(name, value, f"{error:.2g}", f"{low} to {high}", correlations)
     return table
