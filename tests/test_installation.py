@@ -108,6 +108,8 @@ def test_the_wheel_runs_in_a_new_environment_outside_the_checkout(folder):
     assert run("solve", write(folder / "p.toml", problem))["total"][0] == pytest.approx(
         0.12, abs=0.003
     )
+    subprocess.run([home / "bin/fracfem", "new", "bead"], cwd=folder, check=True)
+    assert run("solve", "bead.toml")["tolerance_met"]
     assert len(run("demo")["rows"]) == 17
 
 

@@ -19,5 +19,12 @@ for pair in tablet:2499.33 aquifer:18 bracket:28; do
     fracfem solve "$name.toml" --out "$work/$name" --frames 0
     fracfem plot "$work/$name" --time "${pair#*:}"
     cp "$work/$name/solution.png" "pictures/$name.png"
+done
+for name in bead front wave; do
+    fracfem new "$name" --out "$work/$name.toml"
+    fracfem solve "$work/$name.toml" --out "$work/$name" --frames 0
+    fracfem plot "$work/$name"
+done
+for name in aquifer bracket bead front wave; do
     cp "$work/$name/history.png" "pictures/${name}_history.png"
 done

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -89,6 +90,25 @@ def _finish(terminal: Terminal, warnings: tuple[str, ...], accurate: bool) -> No
         terminal.say(f"warning: {message}")
     if not accurate:
         sys.exit(INACCURATE)
+
+
+@app.command()
+def new(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Else list them.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The file to write; else NAME.toml.")
+    ] = None,
+) -> None:
+    """Write a commented problem file from the gallery."""
+    with running() as terminal:
+        from fracfem._cli import examples
+        from fracfem._parallel import from_root
+
+        if name is None:
+            terminal.out.print(examples.listing(), soft_wrap=True)
+            return
+        path = from_root(terminal.comm, lambda: examples.write(name, out))
+        terminal.say(f"wrote {path}; run it with: fracfem solve {shlex.quote(str(path))}")
 
 
 @app.command()
