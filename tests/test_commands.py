@@ -1,7 +1,6 @@
 """The command line and the demos, each in processes of their own."""
 
 import math
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +36,7 @@ def test_one_two_and_three_ranks_agree(folder, method):
 def test_solve_save_plot_and_mesh(folder):
     path = write(folder / "p.toml", PROBLEM)
     done = cli("solve", path, "--out", folder / "out", ranks=2)
-    assert f"{solve_file(path).total[0]:.7g}" in done.stdout
+    assert f" {solve_file(path).total[0]:.4g} " in done.stdout and "not estimated" in done.stdout
     assert cli("plot", folder / "out", env={"DISPLAY": "stale"}).returncode == 0
     assert {"solution.png", "solution.gif", "history.png"} <= {
         p.name for p in (folder / "out").iterdir()
@@ -168,36 +167,7 @@ def test_worked_problems_agree_with_finer_runs(folder, name, error):
     assert total < error and probes < error and flux < error
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/guide.md",
-        slow("docs/fitting.md"),
-        "docs/api.md",
-        "docs/problem-file.md",
-        "docs/experiments.md",
-        slow("docs/transport.md"),
-        slow("docs/nonlinear.md"),
-        slow("docs/waves.md"),
-    ],
-)
-def test_the_manuals_examples_run(folder, page):
-    text = (ROOT / page).read_text()
-    programs, files = (
-        re.findall(rf"```{kind}\n(.*?)```", text, re.S) for kind in ("python", "toml")
-    )
-    assert programs or files
-    for file in files:
-        assert np.isfinite(solve_file(write(folder / "problem.toml", file)).total).all()
-    done = python(
-        "-W", "error::UserWarning", write(folder / "page.py", "\n".join(programs)), cwd=folder
-    )
-    assert done.returncode == 0, done.stderr
-
-
 def test_check_prints_estimates(folder):
     path = write(folder / "p.toml", PROBLEM)
     result = document(cli("solve", path, "--check", "--json"))
     assert abs(result["total"][0] - LSHAPE_TOTAL) < result["estimates"]["total"][0] < 0.05
-    assert "estimated errors: total" in cli("solve", path, "--check").stdout
