@@ -29,7 +29,8 @@ def worked() -> None:
 
 
 def tolerances() -> None:
-    print("| problem | α | times | tolerance | error | estimate / error | degree | N | s |")
+    names = "problem | α | times | tolerance | error | estimate / error | degree | unknowns"
+    print(f"| {names} | seconds |")
     print("|---" * 9 + "|")
     for name, case in known.CASES.items():
         start = time.perf_counter()
