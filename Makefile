@@ -3,10 +3,11 @@ REAL := .venv/real/bin
 RANKS ?= 2
 OUT ?= output
 FIRST_RELEASE := 0b6f4f8
+MANUAL := *.md CITATION.cff LICENSE docs demos fracfem/_files/solver_options.py
 MPIRUN := $(BIN)/mpirun -n
 PYTEST := $(BIN)/python -m mpi4py -m pytest -q
 
-.PHONY: demo test test-all setup bench lint paper lowest real test-real
+.PHONY: demo test test-all setup bench lint paper lowest real test-real docs
 
 demo: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
@@ -40,6 +41,14 @@ test-real: real
 # The tests, with each direct dependency at its lower bound. The set-up gets the system's libraries.
 lowest: setup
 	PYTHON=$(BIN)/python bash scripts/lowest.sh
+
+# The pages are gathered with all that they link to, in the repository's own layout.
+docs: setup
+	$(BIN)/python -m venv .venv/docs
+	.venv/docs/bin/python -m pip install --quiet 'mkdocs<2' mkdocs-material 'mkdocstrings[python]' latex2mathml
+	rm -rf build/manual && mkdir -p build/manual
+	tar -ch $(MANUAL) | tar -x -C build/manual
+	.venv/docs/bin/mkdocs build --strict
 
 bench: real
 	mkdir -p .venv/release && git archive $(FIRST_RELEASE) fracfem | tar -x -C .venv/release
