@@ -1,7 +1,7 @@
 """The diffusivity, the reaction and the capacity, by region, at blocks of points."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import basix.ufl
@@ -10,19 +10,16 @@ import numpy as np
 
 from fracfem._equation import Tensor, check_coefficient, constant_tensor
 from fracfem._errors import InputError
-from fracfem._parallel import largest, summed, together
-from fracfem._space import features, patches
+from fracfem._parallel import largest, together
 from fracfem._space.grid import Grid
-from fracfem._space.loads import Effort, adapted
 from fracfem._space.measure import rule
 from fracfem._space.patches import Integrand
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler
-from fracfem._space.space import DATA_DEGREE, Space
+from fracfem._space.space import Space
+from fracfem._space.unresolved import unresolved_share
 from fracfem._types import Array
-
-_SURVEY = Effort(1e-4, 1000)  # ample to tell a loss of some per cent
 
 
 class Coefficient:
@@ -128,39 +125,3 @@ def fill(function: Any, points: Points, values: Array) -> None:
     entries = function.x.array.reshape(-1, math.prod(function.ufl_shape))
     values = values.reshape(*points.shape, -1)
     entries[function.function_space.dofmap.list[points.cells], : values.shape[2]] = values
-
-
-def unresolved_share(
-    space: Space, data: list[Sampler], size: Integrand, resists: bool
-) -> tuple[float, Array]:
-    """`Coefficient.unresolved`, for the `size` of something made of the data."""
-    grid = space.grid
-    levels = [level for entry in data for level in entry.datum.interfaces()]
-    ramps = [ramp for entry in data for ramp in entry.datum.ramps()]
-    with together(grid.comm):
-        rough = features.near(grid, levels, ramps)
-    if not summed(grid.comm, rough.sum()):
-        return 0.0, np.zeros(grid.count)
-
-    def integrals(blocks: Iterable[Points]) -> Array:  # of 1, it and its reciprocal
-        sums = np.zeros((grid.count, 3))
-        with together(grid.comm):
-            for p in blocks:
-                values = size(p)[..., None] ** np.array([0, 1, -1 if resists else 0])
-                np.add.at(sums, p.cells, (values * p.weights[..., None]).sum(axis=1))
-        return sums
-
-    seen = integrals(in_cells(grid, np.arange(grid.count), space.quadrature_degree + DATA_DEGREE))
-    cover = patches.over_cells(grid, np.flatnonzero(rough))
-    integral = float(summed(grid.comm, seen[:, 1].sum()))
-    true = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
-    true[~rough] = seen[~rough]
-    unseen = np.abs(true - seen)
-    if resists:
-        seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
-    lost, whole = np.abs(true - seen), np.maximum(true, seen) + np.finfo(float).tiny
-    total = summed(grid.comm, whole.sum(axis=0))
-    # A polynomial follows a mild jump in part, but not a barrier that outweighs its cell.
-    unseen = np.maximum(unseen, lost * (lost / whole)) / total
-    worst = summed(grid.comm, unseen.sum(axis=0)).argmax()
-    return float(np.max(summed(grid.comm, lost.sum(axis=0)) / total)), unseen[:, worst]

@@ -5,17 +5,17 @@ measure, on points that adapt to their jumps and peaks, which UFL cannot do.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import dolfinx
 import numpy as np
 import ufl
 
-from fracfem._data.datum import Level
 from fracfem._parallel import summed, together
 from fracfem._space import features, forms
 from fracfem._space import patches as patching
+from fracfem._space.adaptive import Effort as Effort  # noqa: PLC0414
+from fracfem._space.adaptive import adapted, cut_along
 from fracfem._space.jit import compiled
 from fracfem._space.measure import rule
 from fracfem._space.patches import Integrand, Patches
@@ -24,46 +24,9 @@ from fracfem._space.sampler import Sampler
 from fracfem._space.space import DATA_DEGREE, FINE_DATA_DEGREE, Space
 from fracfem._types import Array
 
-_MOST_INTERFACES = 32  # each one cuts all the patches again; further ones are found by splitting
-_INTERFACE_BUDGETS = 4  # cutting is cheap beside integrating, so it may spend this many budgets
-_LEAST_RAMP_BUDGET = 1000  # patches; enough to close in on one peak
 _SUSPECT = 100  # what the elements cannot fit overstates a rule's error by at least this factor
 _PATCHES_PER_CELL = 8  # about what a suspect cell spends
 _PATCH_DEGREE = 7  # of the rule on patches
-_CUT_TOLERANCE, _CUT_BUDGET = 1e-9, 2000  # for patches that are visited at every sampled time
-
-
-@dataclass(frozen=True)
-class Effort:
-    """The relative error that adaptive quadrature aims at, and the patches it may spend."""
-
-    tolerance: float = 1e-10
-    budget: int = 8000
-
-
-def adapted(
-    patches: Patches, integrand: Integrand, data: list[Sampler], size: float, effort: Effort
-) -> tuple[Patches, float]:
-    """Patches fit for an integrand made of the data, and its error relative to `size`."""
-    comm, missed = patches.grid.comm, 0.0
-    levels = [level for factor in data for level in factor.datum.interfaces()]
-    for level in levels[:_MOST_INTERFACES]:
-        budget = _INTERFACE_BUDGETS * effort.budget // len(levels)
-        patches, bent, shares = features.follow(patches, level, effort.tolerance, budget)
-        with together(comm):
-            wrong = np.abs(bent.integrals(integrand)) @ shares
-        missed += float(summed(comm, wrong))
-    ramps = [ramp for factor in data for ramp in factor.datum.ramps()]
-    for ramp in ramps:
-        patches = features.expose(
-            patches, ramp, max(effort.budget // len(ramps), _LEAST_RAMP_BUDGET)
-        )
-    hidden_jumps = len(levels) > _MOST_INTERFACES or any(factor.datum.opaque for factor in data)
-    allowed = effort.tolerance * size
-    patches, error = patching.resolve(patches, integrand, allowed, effort.budget, hidden_jumps)
-    with together(comm):
-        own = np.abs(patches.integrals(integrand)).sum()
-    return patches, (error + missed) / (max(size, float(summed(comm, own))) or 1)
 
 
 def _constant_load(space: Space, value: float) -> Array:
@@ -133,15 +96,8 @@ def cell_blocks(space: Space, data: Sampler) -> list[Points]:
     )
     with together(space.comm):
         rough = features.near(grid, levels)
-    patches = _along(patching.over_cells(grid, np.flatnonzero(rough)), levels)
+    patches = cut_along(patching.over_cells(grid, np.flatnonzero(rough)), levels)
     return [*in_cells(grid, np.flatnonzero(~rough), degree), *patches.blocks(degree)]
-
-
-def _along(patches: Patches, levels: list[Level]) -> Patches:
-    """Cut with few patches, since they are visited at every sampled time."""
-    for level in levels[:_MOST_INTERFACES]:
-        patches = features.follow(patches, level, _CUT_TOLERANCE, _CUT_BUDGET)[0]
-    return patches
 
 
 def facet_blocks(
@@ -157,7 +113,9 @@ def facet_blocks(
         with together(space.comm):
             size = np.abs(facets.integrals(integrand)).sum()
         facets, error = adapted(facets, integrand, steady, float(summed(space.comm, size)), effort)
-    facets = _along(facets, [x for f in factors if f.datum.in_time for x in f.datum.interfaces()])
+    facets = cut_along(
+        facets, [x for f in factors if f.datum.in_time for x in f.datum.interfaces()]
+    )
     return list(facets.blocks(space.quadrature_degree + FINE_DATA_DEGREE)), error
 
 

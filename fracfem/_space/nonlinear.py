@@ -26,12 +26,13 @@ from fracfem._parallel import largest, summed, together
 from fracfem._space import forms
 from fracfem._space.assembly import Assembler, Refillable
 from fracfem._space.boundary import Side
-from fracfem._space.coefficients import Coefficient, unresolved_share
+from fracfem._space.coefficients import Coefficient
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler, make_sampler
 from fracfem._space.skipped import passes_feature
 from fracfem._space.space import DATA_DEGREE, Space
+from fracfem._space.unresolved import unresolved_share
 from fracfem._types import Array
 
 _NEGATIVE = 1e-3  # of the largest K; less is the wiggle ahead of a front where K vanishes

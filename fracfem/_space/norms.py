@@ -7,7 +7,7 @@ import numpy as np
 from fracfem._parallel import summed, together
 from fracfem._space import features
 from fracfem._space import patches as patching
-from fracfem._space.loads import Effort, adapted
+from fracfem._space.adaptive import Effort, adapted
 from fracfem._space.points import Points, in_cells
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import Space

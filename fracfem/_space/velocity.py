@@ -11,11 +11,12 @@ from fracfem._data.vectors import Component
 from fracfem._equation import Tensor
 from fracfem._errors import InputError
 from fracfem._parallel import together
-from fracfem._space.coefficients import at_quadrature_points, unresolved_share
+from fracfem._space.coefficients import at_quadrature_points
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler
 from fracfem._space.space import DATA_DEGREE, Space
+from fracfem._space.unresolved import unresolved_share
 from fracfem._types import Array
 
 
