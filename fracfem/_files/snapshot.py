@@ -51,7 +51,7 @@ class Snapshot:
         import pyvista
 
         mesh = self.mesh
-        shapes = mesh.points[mesh.vertices] if mesh.curved is None else mesh.curved
+        shapes = mesh.cell_nodes()
         x = np.full((self.vectors.shape[1], 3), mesh.height)
         x[self.dofs, : mesh.dimension] = (
             reference.shape_functions(mesh.kind, mesh.order, self.points) @ shapes

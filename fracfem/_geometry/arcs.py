@@ -16,8 +16,9 @@ _TYPING_TOLERANCE = 1e-6  # of the radius; allows for points that were typed wit
 
 def _arc_facets(mesh: Cells) -> tuple[Array, Array, Array]:
     """The cells on the arc, and the local indices of the two vertices that lie on it."""
-    cells, facets = np.nonzero(np.array(["arc" in names for names in mesh.sides])[mesh.labels])
-    return cells, *reference.facets("triangle")[facets].T
+    cells, facets = np.nonzero(mesh.in_group("arc"))
+    a, b = reference.facets("triangle")[facets].T
+    return cells, a, b
 
 
 def snap(mesh: Cells, domain: object) -> Cells:

@@ -203,7 +203,7 @@ def _by_group(blocks: list[Block], members: list[Array]) -> dict[str, Array]:
 
 def _check_cells(mesh: Cells) -> None:
     """Refuse cells that are flat, folded or laid over each other."""
-    nodes = mesh.points[mesh.vertices] if mesh.curved is None else mesh.curved
+    nodes = mesh.cell_nodes()
     nodes = nodes - nodes[:, :1]
     # A straight triangle has one Jacobian; other cells are sampled at the points of a rule.
     rule_degree = 1 if nodes.shape[1] == 3 else 4
@@ -213,7 +213,7 @@ def _check_cells(mesh: Cells) -> None:
     least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
     wrong = ~(np.all(volumes > least, axis=0) | np.all(volumes < -least, axis=0))
     # A facet belongs to one or two cells, and two must lie on its opposite sides.
-    facets = mesh.vertices[:, reference.facets(mesh.kind)]
+    facets = mesh.facet_vertices()
     _, index, uses = np.unique(
         keys(facets, len(mesh.points)).ravel(), return_inverse=True, return_counts=True
     )

@@ -46,6 +46,22 @@ class Cells:
     def dimension(self) -> int:
         return self.points.shape[1]
 
+    def cell_nodes(self, cells: Array | slice = slice(None)) -> Array:
+        """The coordinates [cell, node, axis] that describe the shapes of those cells."""
+        return self.points[self.vertices[cells]] if self.curved is None else self.curved[cells]
+
+    def facet_vertices(self) -> Array:
+        """[cell, facet, corner]."""
+        return self.vertices[:, reference.facets(self.kind)]
+
+    def facet_keys(self) -> Array:
+        """[cell, facet]: the `keys`, which are equal where two cells share a facet."""
+        return keys(self.facet_vertices(), len(self.points))
+
+    def in_group(self, name: str) -> Array:
+        """Which facets [cell, facet] have that name."""
+        return np.array([name in names for names in self.sides])[self.labels]
+
     def nodes(self) -> tuple[Array, Array]:
         """All the points that describe the cells' shapes, and each cell's indices into them."""
         if self.curved is None:
@@ -108,7 +124,7 @@ def with_interfaces(mesh: Cells) -> Cells:
     """The mesh with INTERFACE among the names of each facet between two zones."""
     if any(INTERFACE in names for names in mesh.sides) or not np.ptp(mesh.zones):
         return mesh
-    facets = keys(mesh.vertices[:, reference.facets(mesh.kind)], len(mesh.points)).ravel()
+    facets = mesh.facet_keys().ravel()
     order = np.lexsort((-mesh.labels.ravel(), facets))  # of two, the labelled one comes first
     zones = mesh.zones[order // mesh.labels.shape[1]]
     between = order[:-1][(np.diff(facets[order]) == 0) & (np.diff(zones) != 0)]

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fracfem._errors import InputError
 from fracfem._geometry import reference
-from fracfem._geometry.cells import EXTERIOR, Cells, keys, place
+from fracfem._geometry.cells import EXTERIOR, Cells, place
 from fracfem._geometry.locate import holders, mapped
 from fracfem._types import Array
 
@@ -24,7 +24,7 @@ _JOIN = "in Gmsh, join the parts with BooleanFragments or Coherence, and mesh ag
 
 def check_contacts(mesh: Cells) -> tuple[str, ...]:
     """Refuse an overlap, and give a warning if parts touch where they were likely meant to join."""
-    cells, facets = np.nonzero(np.array([EXTERIOR in names for names in mesh.sides])[mesh.labels])
+    cells, facets = np.nonzero(mesh.in_group(EXTERIOR))
     centre = np.tile(reference.vertices(mesh.kind).mean(axis=0), (len(cells), 1))
     ends = reference.vertices(mesh.kind)[reference.facets(mesh.kind)[facets]]
     centres, middles = mapped(mesh, cells, centre), mapped(mesh, cells, ends.mean(axis=1))
@@ -77,7 +77,7 @@ def _samples(mesh: Cells, cells: Array, ends: Array) -> tuple[Array, Array]:
 
 def _pieces(mesh: Cells) -> Array:
     """For each cell, the number of its piece. A shared vertex or edge does not join two pieces."""
-    facets = keys(mesh.vertices[:, reference.facets(mesh.kind)], len(mesh.points))
+    facets = mesh.facet_keys()
     order = np.argsort(facets.ravel())
     shared = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
     neighbours = order[shared] // facets.shape[1], order[shared + 1] // facets.shape[1]

@@ -111,7 +111,7 @@ def _children(mesh: Cells, parents: Array, vertices: Array, weights: Array, adde
     # A facet lies in the parent's facet opposite to the corner that it has no weight of.
     missing = weights[:, reference.facets(mesh.kind)].sum(axis=2) == 0
     labels = (missing * mesh.labels[parents, None]).max(axis=2).astype(np.int32)
-    shapes = mesh.points[mesh.vertices[parents]] if mesh.curved is None else mesh.curved[parents]
+    shapes = mesh.cell_nodes(parents)
     lattice = reference.shape_functions(
         mesh.kind, 1, reference.element(mesh.kind, mesh.order).points
     )

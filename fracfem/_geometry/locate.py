@@ -12,17 +12,10 @@ _CONVERGED = 1e-8  # the last step, in reference coordinates
 _CELLS_AT_ONCE = 20_000  # bounds the memory of the pairs
 
 
-def cell_nodes(mesh: Cells, cells: Array | slice) -> Array:
-    """[cell, node, axis]."""
-    return mesh.points[mesh.vertices[cells]] if mesh.curved is None else mesh.curved[cells]
-
-
 def mapped(mesh: Cells, cells: Array, local: Array) -> Array:
     """The image of one reference point in each of the cells."""
-    weights, nodes = (
-        reference.shape_functions(mesh.kind, mesh.order, local),
-        cell_nodes(mesh, cells),
-    )
+    weights = reference.shape_functions(mesh.kind, mesh.order, local)
+    nodes = mesh.cell_nodes(cells)
     return nodes[:, 0] + np.einsum("cn,cna->ca", weights, nodes - nodes[:, :1])
 
 
@@ -31,9 +24,9 @@ def holders(mesh: Cells, x: Array) -> tuple[Array, Array]:
     from scipy.spatial import KDTree  # slow to import
 
     tree, pairs = KDTree(x), [np.empty((2, 0), int)]
-    affine = cell_nodes(mesh, slice(1)).shape[1] == mesh.dimension + 1
+    affine = mesh.cell_nodes(slice(1)).shape[1] == mesh.dimension + 1
     for start in range(0, len(mesh.vertices), _CELLS_AT_ONCE):
-        nodes = cell_nodes(mesh, slice(start, start + _CELLS_AT_ONCE))
+        nodes = mesh.cell_nodes(slice(start, start + _CELLS_AT_ONCE))
         low, high = nodes.min(axis=1), nodes.max(axis=1)
         centres, reach = (low + high) / 2, (high - low) * (0.5 if affine else 0.5 + _BULGE)
         radii = reach.max(axis=1)

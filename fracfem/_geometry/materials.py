@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fracfem._geometry import reference
-from fracfem._geometry.cells import EXTERIOR, Cells, keys
+from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._types import Array
 
 _LEAST_CONTRAST = 3  # below it, the exponent is that of an ordinary corner
@@ -36,7 +36,7 @@ def pinch_points(mesh: Cells, diffusivity: Array, dirichlet: Array) -> tuple[Arr
     # Two corners at one vertex are joined if their cells share a facet.
     facets = reference.facets(mesh.kind)
     nodes = corners * np.arange(len(mesh.vertices))[:, None, None] + facets
-    names = keys(mesh.vertices[:, facets], count)[:, :, None] + vertex[nodes].astype(np.uint64)
+    names = mesh.facet_keys()[:, :, None] + vertex[nodes].astype(np.uint64)
     order = np.argsort(names.ravel())
     same = np.flatnonzero(np.diff(names.ravel()[order]) == 0)
     held = nodes[dirichlet[mesh.labels]].ravel()
@@ -56,6 +56,5 @@ def pinch_points(mesh: Cells, diffusivity: Array, dirichlet: Array) -> tuple[Arr
         clusters = np.unique(labels[fast], return_index=True)[1]
         pinched |= np.bincount(owner[fast][clusters], minlength=count) > 1
     found = np.flatnonzero(pinched & (span > np.log(_LEAST_CONTRAST)))
-    exterior = np.array([EXTERIOR in names for names in mesh.sides])
-    on_boundary = np.isin(found, vertex[nodes[exterior[mesh.labels]]])
+    on_boundary = np.isin(found, vertex[nodes[mesh.in_group(EXTERIOR)]])
     return found, np.where(on_boundary, 2, 4) / np.pi * np.arctan(np.exp(-span[found] / 2))

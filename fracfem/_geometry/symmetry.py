@@ -6,7 +6,6 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._errors import InputError
-from fracfem._geometry import reference
 from fracfem._geometry.cells import EXTERIOR, Cells, Names
 from fracfem._types import Array
 
@@ -48,7 +47,7 @@ def revolved(mesh: Cells, symmetry: str | None) -> Cells:
         return mesh
     radii = mesh.points[:, 0]
     check_radii(radii.min(), radii.max())
-    on_axis = (radii <= ON_AXIS * radii.max())[mesh.vertices[:, reference.facets(mesh.kind)]]
+    on_axis = (radii <= ON_AXIS * radii.max())[mesh.facet_vertices()]
     labels, sides = with_axis(mesh.labels, mesh.sides, on_axis.all(axis=2))
     used = np.union1d([0], labels)
     labels = np.searchsorted(used, labels).astype(np.int32)
