@@ -44,7 +44,7 @@ def curve(mesh: Cells, domain: object, degree: int) -> Cells:
     if not isinstance(domain, Outline) or domain.radius is None or degree == 1:
         return mesh
     order = min(degree, MAX_ORDER)
-    weights = reference.shape_functions("triangle", 1, reference.element("triangle", order).points)
+    weights = reference.node_weights("triangle", order)
     corners = mesh.points[mesh.vertices] @ [1, 1j]
     nodes = corners[:, :1] + (corners - corners[:, :1]) @ weights.T
     cells, a, b = _arc_facets(mesh)

@@ -131,7 +131,7 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     unusable |= _loose_groups(faces, x, keys(vertices[:, reference.facets(kind)], len(x)))
     curved = None
     if order > 1:
-        lattice = reference.shape_functions(kind, 1, reference.element(kind, order).points)
+        lattice = reference.node_weights(kind, order)
         shapes = [b.map(x, lattice @ reference.vertices(b.kind)[corners]) for b, corners in parts]
         curved = np.concatenate(shapes)[first, :, :dimension]
     kept, vertices = np.unique(vertices[first], return_inverse=True)

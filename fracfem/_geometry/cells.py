@@ -75,8 +75,7 @@ class Cells:
         multiples of 1 / order along each of up to three axes, so order^3 makes them integers.
         """
         assert self.curved is not None
-        lattice = reference.element(self.kind, self.order).points
-        weights = np.rint(reference.shape_functions(self.kind, 1, lattice) * self.order**3)
+        weights = np.rint(reference.node_weights(self.kind, self.order) * self.order**3)
         keys = _tokens(numbers)[self.vertices] @ weights.astype(np.uint64).T
         names, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
         return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape), names

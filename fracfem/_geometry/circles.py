@@ -69,9 +69,8 @@ def _centers(mesh: Cells, plan: Plan) -> tuple[Array, Array]:
     of_cells = np.full(len(corners), np.nan, complex)
     for ring in plan.rings:
         of_cells[_in_ring(corners, ring)] = ring.center
-    edges, index = refine.distinct_edges(mesh)
-    index = index[:, ::-1]  # a facet has the number of the vertex opposite
-    of_edges = np.empty(len(edges), complex)
+    index = refine.facet_edges(mesh)
+    of_edges = np.empty(index.max(initial=-1) + 1, complex)
     of_edges[index] = of_cells[:, None]
     of_edges[index[of_edges[index] != of_cells[:, None]]] = np.nan  # its two cells disagree
     labelled = mesh.labels > 0
@@ -88,7 +87,7 @@ def bulging(mesh: Cells, plan: Plan) -> Array:
 
 def _shapes(mesh: Cells, plan: Plan, order: int) -> Array:
     """Each cell's nodes, from its first corner."""
-    weights = reference.shape_functions("triangle", 1, reference.element("triangle", order).points)
+    weights = reference.node_weights("triangle", order)
     corners = as_complex(mesh.points)[mesh.vertices]
     of_cells, of_facets = _centers(mesh, plan)
     nodes = (corners - corners[:, :1]) @ weights.T + _polar_offsets(corners, of_cells, weights)
@@ -108,7 +107,7 @@ def _corner_shares(nodes: Array, order: int) -> Array:
     element = reference.element("triangle", order)
     _, by_x, by_y = element.tabulate(1, np.r_[element.points, [[1 / 3, 1 / 3]]])[..., 0]
     jacobians = cross(nodes @ by_x.T, nodes @ by_y.T)
-    nearest = reference.shape_functions("triangle", 1, element.points).argmax(axis=1)
+    nearest = reference.node_weights("triangle", order).argmax(axis=1)
     least = np.stack([jacobians[:, :-1][:, nearest == i].min(axis=1) for i in range(3)], axis=1)
     return least / np.maximum(np.abs(jacobians[:, -1:]), np.finfo(float).tiny)
 
@@ -119,8 +118,8 @@ def pinched(mesh: Cells, plan: Plan) -> Array:
     shares = _corner_shares(_shapes(mesh, plan, order), order)
     drawn = plan.cusps | np.array([len(around) > 1 for around in plan.wedges])
     given = np.pad(drawn, (0, len(mesh.points) - len(drawn)))[mesh.vertices]
-    _, index = refine.distinct_edges(mesh)
-    on_curve = np.isin(index[:, ::-1], index[:, ::-1][mesh.labels > 0])
+    index = refine.facet_edges(mesh)
+    on_curve = np.isin(index, index[mesh.labels > 0])
     given &= on_curve.sum(axis=1, keepdims=True) - on_curve == 2
     return shares < np.where(given, _FOLDED, _PINCHED)
 
@@ -199,7 +198,7 @@ def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
 def _flip(mesh: Cells, pinched_corners: Array) -> Cells:
     """Open each pinched corner by flipping the unlabelled edge at it, where that is possible."""
     z, vertices, labels = as_complex(mesh.points), mesh.vertices.copy(), mesh.labels.copy()
-    index = refine.distinct_edges(mesh)[1][:, ::-1]
+    index = refine.facet_edges(mesh)
     done: set[int] = set()
     for cell, corner in np.argwhere(pinched_corners):
         for facet in ((corner + 1) % 3, (corner + 2) % 3):

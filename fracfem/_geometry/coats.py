@@ -54,7 +54,7 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     edges, index, lengths, needles = _long_edges(mesh)
     # A cell that is made thinner needs a shorter arc, or the arc would cross it.
     bent, facets = np.nonzero(circles.bulging(mesh, plan))
-    bent_edges = refine.distinct_edges(mesh)[1][bent, 2 - facets]  # edges run opposite to facets
+    bent_edges = refine.facet_edges(mesh)[bent, facets]
     chosen, count = chosen.copy(), 0
     while chosen.sum() > count:  # until no more edges must follow
         count = chosen.sum()
@@ -74,7 +74,7 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     shared = np.flatnonzero(pairs[1:, 2] == pairs[:-1, 2])
     first, second = pairs[shared], pairs[shared + 1]
     apart = (edges[first[:, 0], :, None] != edges[second[:, 0], None]).all(axis=(1, 2))
-    labelled = refine.distinct_edges(mesh)[1][:, ::-1][mesh.labels > 0]
+    labelled = refine.facet_edges(mesh)[mesh.labels > 0]
     first = first[apart & ~np.isin(first[:, 2], labelled)]
     first = first[~np.isin(first[:, 1], first[:, 2])]  # none may move onto one that moves too
     finer, kept = _merged(finer, middles[first[:, 2]], middles[first[:, 1]])

@@ -112,9 +112,7 @@ def _children(mesh: Cells, parents: Array, vertices: Array, weights: Array, adde
     missing = weights[:, reference.facets(mesh.kind)].sum(axis=2) == 0
     labels = (missing * mesh.labels[parents, None]).max(axis=2).astype(np.int32)
     shapes = mesh.cell_nodes(parents)
-    lattice = reference.shape_functions(
-        mesh.kind, 1, reference.element(mesh.kind, mesh.order).points
-    )
+    lattice = reference.node_weights(mesh.kind, mesh.order)
     places = lattice @ weights @ reference.vertices(mesh.kind)
     table = reference.shape_functions(mesh.kind, mesh.order, places.reshape(-1, mesh.dimension))
     nodes = shapes[:, :1] + table.reshape(*places.shape[:2], len(lattice)) @ (

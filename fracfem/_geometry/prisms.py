@@ -82,8 +82,7 @@ def _nodes(section: Cells, local: Array, levels: Array) -> Array:
     """[cell, node, axis]. Each node of a tetrahedron lies over a node of its curved triangle."""
     assert section.curved is not None
     solid, plane = (
-        reference.shape_functions(kind, 1, reference.element(kind, section.order).points)
-        for kind in ("tetrahedron", "triangle")
+        reference.node_weights(kind, section.order) for kind in ("tetrahedron", "triangle")
     )
     orderings, index = np.unique(local, axis=0, return_inverse=True)
     shadows = solid @ np.eye(3)[orderings]  # barycentric, in the triangle

@@ -45,6 +45,11 @@ def shape_functions(kind: str, order: int, points: Array) -> Array:
     return element(kind, order).tabulate(0, np.ascontiguousarray(points, float))[0, :, :, 0]
 
 
+def node_weights(kind: str, order: int) -> Array:
+    """[node, vertex]: the nodes of `element` as weighted means of the vertices."""
+    return shape_functions(kind, 1, element(kind, order).points)
+
+
 def simplices(kind: str, ranking: tuple[int, ...]) -> list[list[int]]:
     """Split a cell by joining its lowest-ranked vertex to the faces away from it.
 

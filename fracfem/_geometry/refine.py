@@ -32,6 +32,11 @@ def distinct_edges(mesh: Cells) -> tuple[Array, Array]:
     return np.stack(np.divmod(distinct, len(mesh.points)), axis=1), index.reshape(a.shape)
 
 
+def facet_edges(mesh: Cells) -> Array:
+    """[cell, facet]: the index of each facet of a triangle among the `distinct_edges`."""
+    return distinct_edges(mesh)[1][:, ::-1]  # a facet has the number of the vertex opposite
+
+
 def lengths(mesh: Cells, edges: Array) -> Array:
     return np.linalg.norm(mesh.points[edges[:, 0]] - mesh.points[edges[:, 1]], axis=1)
 
@@ -76,8 +81,7 @@ def _half(mesh: Cells, kept: int, moved: int, middle: Array) -> Cells:
     if curved is not None:
         corners = reference.vertices(mesh.kind).copy()
         corners[moved] = (corners[kept] + corners[moved]) / 2
-        lattice = reference.element(mesh.kind, mesh.order).points
-        inner = reference.shape_functions(mesh.kind, 1, lattice) @ corners
+        inner = reference.node_weights(mesh.kind, mesh.order) @ corners
         origin = curved[:, [kept]]
         curved = origin + reference.shape_functions(mesh.kind, mesh.order, inner) @ (
             curved - origin
