@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from fracfem import _checks
 from fracfem._errors import InputError
+from fracfem._geometry.lengths import NARROWEST
 from fracfem._types import Array
 
 if TYPE_CHECKING:
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
 
 ENDS = ("base", "lid")
 
-_THINNEST = 1e-7  # of the domain's length, as for a box
 _TYPING_TOLERANCE = 1e-6  # of the height; allows for points that were typed with a few digits
 
 
@@ -29,7 +29,7 @@ class Extruded:
             raise InputError("height: a shape is either extruded or revolved; remove symmetry")
         if taken := [name for name in ENDS if name in self.section.sides]:
             raise InputError(f"sides: with height, {taken[0]} is a new side; rename yours")
-        if min(self.height, self.section.width) < _THINNEST * self.width:
+        if min(self.height, self.section.width) < NARROWEST * self.width:
             raise InputError(
                 "height: the shape is too thin; the limit is 1e-7 of its length, so check the units"
             )

@@ -8,15 +8,14 @@ import numpy as np
 from fracfem import _checks, _limits
 from fracfem._errors import InputError
 from fracfem._geometry.curves import Circle
-from fracfem._geometry.extrusion import Extruded
+from fracfem._geometry.extrusion import ENDS, Extruded
+from fracfem._geometry.lengths import LARGEST, NARROWEST, SMALLEST
 from fracfem._geometry.outline import Outline, signed_area
 from fracfem._geometry.symmetry import check_radii, checked_symmetry
 from fracfem._types import Array, Coordinates, Numbers
 
 type Shape = Coordinates | Mapping[str, float | Numbers]  # vertices, or a center and a radius
 
-SMALLEST, LARGEST = 1e-30, 1e30  # sizes whose powers in volumes and norms still fit a float
-NARROWEST = 1e-7  # of the domain's size; the mesher could merge the two sides of a smaller gap
 _SIZE_OVER_DISTANCE = 1e-10  # below this, coordinates keep under six digits of the shape
 _REPEATED_VERTEX = 1e-12  # of the longest edge; a shorter edge is only rounding
 
@@ -48,7 +47,7 @@ def completed(
     height = _checks.number("height", height, above=0, most=LARGEST)
     if not NARROWEST <= height / outline.width <= 1 / NARROWEST:
         raise InputError("height: must be between 1e-7 and 1e7 times the shape's width")
-    if taken := {"base", "lid"} & {*outline.sides}:
+    if taken := {*ENDS} & {*outline.sides}:
         raise InputError(f"sides: with a height, {min(taken)!r} names an end face; rename the side")
     return Extruded(outline, height)
 

@@ -11,6 +11,7 @@ from fracfem._geometry.bricks import PER_BRICK, Bricks
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.coarse import CoarseMesh
 from fracfem._geometry.corners import Corner, corner_size
+from fracfem._geometry.lengths import SMALLEST_H, cells_along
 from fracfem._geometry.shapes import Box, Outline
 from fracfem._geometry.triangulate import triangulate
 
@@ -31,10 +32,8 @@ _MAX_GMSH_CELLS = 8000  # above this, Gmsh is asked for a quarter as many
 _MAX_COARSE_CELLS = 32_000  # and above this, even past the most halvings: it works on one rank
 
 # Fractions of the domain's size.
-_SMALLEST_H = 1e-30  # keeps the count of cells finite, so that the limits can refuse it
 _LAYERS_BELOW = 1e-9  # corner cells well below what Gmsh can make come from geometric layers
 _SMALLEST_CORNER_CELL = 1e-16
-_COUNT_ROUNDING = 1e-9  # of a brick; rounding in length / h must not add one
 
 
 def unknowns(cells: float, kind: str, degree: int) -> float:
@@ -69,7 +68,7 @@ def coarse_mesh(outline: Outline, h: float, corners: Sequence[Corner], degree: i
     """
     area, perimeter = outline.area_and_perimeter()
     h = min(h, outline.scale / 2 if outline.radius else outline.width)
-    h = max(h, _SMALLEST_H * outline.scale)
+    h = max(h, SMALLEST_H * outline.scale)
     # Grading adds as many cells as would an area of about (gamma - 1) reach^2.
     extra_areas = [min(c.gamma - 1, _MAX_GRADING_COST) * min(c.reach**2, area) for c in corners]
     estimate = _TRIANGLES_PER_SQUARE * (area + max(extra_areas, default=0)) / h**2 + perimeter / h
@@ -117,9 +116,7 @@ def _cells_at_circles(outline: Outline, h: float) -> float:
 
 def box_mesh(box: Box, h: float, degree: int = 1) -> Cells | Bricks:
     """Bricks with edges of at most `h`. A small mesh is made at once."""
-    counts = np.maximum(
-        1, np.ceil((box.high - box.low) / max(h, _SMALLEST_H * box.width) - _COUNT_ROUNDING)
-    )
+    counts = cells_along(box.high - box.low, max(h, SMALLEST_H * box.width))
     cells = PER_BRICK * counts.prod()
     check_size(cells, "tetrahedron", degree)
     bricks = Bricks(box, counts.astype(int))

@@ -8,13 +8,12 @@ import numpy as np
 from fracfem import _checks
 from fracfem._errors import InputError
 from fracfem._geometry.cells import EXTERIOR, Cells
+from fracfem._geometry.lengths import LARGEST, SMALLEST, SMALLEST_H, cells_along
 from fracfem._geometry.symmetry import check_radii, checked_symmetry
 from fracfem._types import Array, Numbers
 
-_SMALLEST, _LARGEST = 1e-30, 1e30  # lengths whose powers in volumes and norms still fit a float
 _SAME_POINT = 1e-14  # of a coordinate, as when two regions' ends are computed in different ways
 _THINNEST = 1e-10  # of a coordinate; a thinner part keeps under six digits of its width
-_COUNT_ROUNDING = 1e-9  # of a cell; rounding in length / h must not add one
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ def interval(
     low, high = _checks.number("min", min), _checks.number("max", max)
     if high <= low:
         raise InputError("max: must be above min")
-    if not _SMALLEST < high - low < _LARGEST:
+    if not SMALLEST < high - low < LARGEST:
         raise InputError(
             f"max: the size {high - low:g} is past the limits 1e-30 and 1e30; change units"
         )
@@ -110,13 +109,13 @@ def _breaks(known: Array, others: Array) -> Array:
 
 
 def cell_count(domain: Interval, h: float) -> float:
-    return domain.width / max(h, _SMALLEST * domain.width) + len(domain.owners)
+    return domain.width / max(h, SMALLEST_H * domain.width) + len(domain.owners)
 
 
 def interval_mesh(domain: Interval, h: float, vertices: Array) -> Cells:
     """Cells of at most `h`, with a vertex at each break and at each of the given `vertices`."""
     breaks = _breaks(domain.breaks, vertices)
-    counts = np.maximum(1, np.ceil(np.diff(breaks) / h - _COUNT_ROUNDING)).astype(int)
+    counts = cells_along(np.diff(breaks), h).astype(int)
     parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(breaks, breaks[1:], counts)]
     x = np.concatenate([*parts, breaks[-1:]])
     labels = np.zeros((len(x) - 1, 2), np.int32)

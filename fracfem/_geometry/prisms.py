@@ -5,7 +5,6 @@ neighbours conform. Each tetrahedron has one upright edge and two level ones, so
 180 degrees however long or flat it is, and the elements keep their order (Apel's condition).
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from fracfem._geometry import arcs, generate, reference
 from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._geometry.corners import Corner
 from fracfem._geometry.extrusion import ENDS, Extruded
+from fracfem._geometry.lengths import SMALLEST_H, cells_along
 from fracfem._types import Array
 
 # [tetrahedron, corner]: the rank of the triangle's vertex, and whether it is on the upper level.
@@ -24,8 +24,6 @@ PER_PRISM = len(_RANKS)
 # The fewest cells across a plate or a rod. With one, linear cells might have no unknown.
 _FEWEST_ACROSS, _DEFAULT_ACROSS = 2, 8
 _TRIANGLES_PER_SQUARE = 2  # of side h; too few, as this count only spares a hopeless section
-_SMALLEST_H = 1e-30  # of the width; keeps the count finite, so that the limits can refuse it
-_COUNT_ROUNDING = 1e-9  # of a slab; rounding in height / h must not add one
 
 
 def extruded_mesh(
@@ -37,8 +35,8 @@ def extruded_mesh(
     1 or 2 under any conditions. A `default` mesh has more cells across a thin domain.
     """
     section, across = domain.section, _DEFAULT_ACROSS if default else _FEWEST_ACROSS
-    h = max(h, _SMALLEST_H * domain.width)
-    slabs = max(across, math.ceil(domain.height / h - _COUNT_ROUNDING))
+    h = max(h, SMALLEST_H * domain.width)
+    slabs = max(across, int(cells_along(domain.height, h)))
     h = min(h, section.width / across)
     triangles = _TRIANGLES_PER_SQUARE * section.area_and_perimeter()[0] / h**2
     generate.check_size(PER_PRISM * triangles * slabs, "tetrahedron", degree)

@@ -12,7 +12,8 @@ from fracfem import _checks, _limits
 from fracfem._errors import InputError
 from fracfem._geometry import figures
 from fracfem._geometry.extrusion import Extruded
-from fracfem._geometry.figures import LARGEST, NARROWEST, SMALLEST, Shape
+from fracfem._geometry.figures import Shape
+from fracfem._geometry.lengths import LARGEST, NARROWEST, SMALLEST
 from fracfem._geometry.outline import Outline as Outline  # noqa: PLC0414
 from fracfem._geometry.symmetry import checked_symmetry
 from fracfem._types import Array, Coordinates, Numbers, PathLike
