@@ -205,14 +205,25 @@ def _check_cells(mesh: Cells) -> None:
     """Refuse cells that are flat, folded or laid over each other."""
     nodes = mesh.cell_nodes()
     nodes = nodes - nodes[:, :1]
-    # A straight triangle has one Jacobian; other cells are sampled at the points of a rule.
+    determinants = _jacobian_determinants(mesh, nodes)
+    least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
+    one_sign = np.all(determinants > least, axis=0) | np.all(determinants < -least, axis=0)
+    wrong = ~one_sign | _overlaps_neighbour(mesh, np.sign(determinants[0]))
+    if wrong.any():
+        where = place(mesh.points[mesh.vertices[wrong.argmax()]].mean(axis=0))
+        raise InputError(f"has a flat, folded or overlapping cell at {where}; mesh it again")
+
+
+def _jacobian_determinants(mesh: Cells, nodes: Array) -> Array:
+    """[point, cell]. A straight triangle has one; other cells are sampled at a rule's points."""
     rule_degree = 1 if nodes.shape[1] == 3 else 4
     samples, _ = basix.make_quadrature(basix.CellType[mesh.kind], rule_degree)
     gradients = reference.element(mesh.kind, mesh.order).tabulate(1, samples)[1:, :, :, 0]
-    volumes = np.array([np.linalg.det(gradients[:, q] @ nodes) for q in range(len(samples))])
-    least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
-    wrong = ~(np.all(volumes > least, axis=0) | np.all(volumes < -least, axis=0))
-    # A facet belongs to one or two cells, and two must lie on its opposite sides.
+    return np.array([np.linalg.det(gradients[:, q] @ nodes) for q in range(len(samples))])
+
+
+def _overlaps_neighbour(mesh: Cells, orientations: Array) -> Array:
+    """[cell]. A facet belongs to one or two cells, and two must lie on its opposite sides."""
     facets = mesh.facet_vertices()
     _, index, uses = np.unique(
         keys(facets, len(mesh.points)).ravel(), return_inverse=True, return_counts=True
@@ -223,9 +234,6 @@ def _check_cells(mesh: Cells) -> None:
         # A facet's orientation is the parity of its vertices' order and of its place in the cell.
         inversions = np.count_nonzero(facets[..., i] > facets[..., j], axis=2)
         parity = inversions + np.arange(mesh.dimension + 1)
-        facing = (-1.0) ** parity * np.sign(volumes[0])[:, None]
+        facing = (-1.0) ** parity * orientations[:, None]
         clash |= np.abs(np.bincount(index, facing.ravel())) > 1
-    wrong |= clash[index].reshape(facets.shape[:2]).any(axis=1)
-    if wrong.any():
-        where = place(mesh.points[mesh.vertices[wrong.argmax()]].mean(axis=0))
-        raise InputError(f"has a flat, folded or overlapping cell at {where}; mesh it again")
+    return clash[index].reshape(facets.shape[:2]).any(axis=1)
