@@ -159,8 +159,8 @@ class Grid:
 
 def adopt(domain: TaggedMesh) -> Grid:
     """Label a user's own mesh, which stays the same object."""
-    mesh, topology = domain.mesh, domain.mesh.topology
-    comm, dimension, x = mesh.comm, topology.dim, mesh.geometry.x
+    mesh = domain.mesh
+    comm, dimension, x = mesh.comm, mesh.topology.dim, mesh.geometry.x
     high = np.array([largest(comm, axis) for axis in x.T])
     low = np.array([-largest(comm, -axis) for axis in x.T])
     try:
@@ -169,6 +169,26 @@ def adopt(domain: TaggedMesh) -> Grid:
             raise InputError("is a curve that does not lie on the x axis")
     except InputError as error:
         raise InputError(f"domain: the mesh {error}") from None
+    count = mesh.topology.index_map(dimension).size_local
+    local_facets = reference.facets(mesh.topology.cell_name())
+    labels, sides = _facet_labels(domain)
+    if domain.symmetry:
+        check_radii(low[0], high[0])
+        on_axis = x[mesh.geometry.dofmaps[0][:count], 0] <= ON_AXIS * high[0]
+        labels, sides = with_axis(labels, sides, on_axis[:, local_facets].all(axis=2).ravel())
+    labels, sides = _agree(comm, labels, sides, keep_empty=True)
+    labels = labels.reshape(count, len(local_facets))
+    groups = _tag_groups(comm, domain.cell_tags, domain.regions, "regions")
+    own = {name: cells[cells < count] for name, cells in groups.items()}
+    zones, regions = _agree(comm, *combine(own, count), keep_empty=False)
+    grid = Grid(comm, mesh, labels, sides, zones, regions, height, symmetry=domain.symmetry)
+    return replace(grid, flaws=_flaws(grid)) if grid.total_count <= _CHECKED_CELLS else grid
+
+
+def _facet_labels(domain: TaggedMesh) -> tuple[Array, Names]:
+    """For the own cells' facets, cell after cell. The ranks' labels do not agree yet."""
+    comm, topology = domain.mesh.comm, domain.mesh.topology
+    dimension = topology.dim
     count = topology.index_map(dimension).size_local
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
@@ -187,27 +207,7 @@ def adopt(domain: TaggedMesh) -> Grid:
         here = np.isin(own_numbers, everywhere)
         earlier = unlimited(comm).allgather(own_numbers[here])[: comm.rank]
         members[name] = first[here & ~np.isin(own_numbers, np.concatenate([[], *earlier]))]
-    labels, sides = combine(members, len(facets))
-    if domain.symmetry:
-        check_radii(low[0], high[0])
-        on_axis = x[mesh.geometry.dofmaps[0][:count], 0] <= ON_AXIS * high[0]
-        on_axis = on_axis[:, reference.facets(topology.cell_name())].all(axis=2)
-        labels, sides = with_axis(labels, sides, on_axis.ravel())
-    labels, sides = _agree(comm, labels, sides, keep_empty=True)
-    groups = _tag_groups(comm, domain.cell_tags, domain.regions, "regions")
-    own = {name: cells[cells < count] for name, cells in groups.items()}
-    zones, regions = _agree(comm, *combine(own, count), keep_empty=False)
-    grid = Grid(
-        comm,
-        mesh,
-        labels.reshape(count, per_cell),
-        sides,
-        zones,
-        regions,
-        height,
-        symmetry=domain.symmetry,
-    )
-    return replace(grid, flaws=_flaws(grid)) if grid.total_count <= _CHECKED_CELLS else grid
+    return combine(members, len(facets))
 
 
 def _flaws(grid: Grid) -> Flaws:
