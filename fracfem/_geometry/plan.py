@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,15 @@ class Wedge:
         return 2 * np.pi if angle < _CUSP and None not in self.sides else max(float(angle), 0)
 
 
+class _Ray(NamedTuple):
+    """An edge as it leaves a vertex."""
+
+    bearing: float  # the angle by which the rays are put in order
+    direction: complex
+    zone: int  # on its anticlockwise side
+    side: str | None
+
+
 @dataclass(frozen=True)
 class Ring:
     """The thin band between two concentric circles."""
@@ -90,7 +100,7 @@ class Plan:
     @cached_property
     def wedges(self) -> list[list[Wedge]]:
         """Around each vertex."""
-        rays: list[list[tuple[float, complex, int, str | None]]] = [[] for _ in self.points]
+        rays: list[list[_Ray]] = [[] for _ in self.points]
         for edge in self.edges:
             curve = edge.curve
             # Curves that touch are put in order by the way that they bend.
@@ -98,14 +108,14 @@ class Plan:
             for end, sign, zone in ((0, 1, edge.left), (1, -1, edge.right)):
                 direction = sign * curve.tangent(end)
                 bearing = float(np.angle(direction * np.exp(1j * sign * bend)))
-                rays[edge.ends[end]].append((bearing, direction, zone, edge.side))
+                rays[edge.ends[end]].append(_Ray(bearing, direction, zone, edge.side))
         for around in rays:
-            around.sort(key=lambda ray: ray[0])
+            around.sort(key=lambda ray: ray.bearing)
         return [
             [
-                Wedge(a[1], b[1], (a[3], b[3]))
+                Wedge(a.direction, b.direction, (a.side, b.side))
                 for a, b in zip(around, around[1:] + around[:1])
-                if a[2] != OUTSIDE
+                if a.zone != OUTSIDE
             ]
             for around in rays
         ]
@@ -138,41 +148,9 @@ def arrange(
     curves = [(i, j, c) for i, figure in enumerate(figures) for j, c in enumerate(figure.curves)]
     curves = _with_shared_circles(curves, tolerance)
     points, distinct = _meeting_points(vertices, curves, tolerance)
-
-    # Each piece between two points, with the figures that it bounds: which curve, on which hand.
-    pieces: dict[tuple[int, int, Circle | None], tuple[Curve, list[tuple[int, int, bool]]]] = {}
-    for figure, index, curve in curves:
-        for a, b, piece in _pieces(curve, points, distinct, tolerance):
-            backward = piece.circle is None and (b, a, None) in pieces
-            key = (b, a, None) if backward else (a, b, piece.circle)
-            on_left = backward == figures[figure].clockwise
-            pieces.setdefault(key, (piece, []))[1].append((figure, index, on_left))
-
-    middles = np.array([piece.at(0.5) for piece, _ in pieces.values()])
-    inside = np.array([[figure.holds(middles)] * 2 for figure in figures])  # [figure, hand, piece]
-    for i, (_, owners) in enumerate(pieces.values()):
-        inside[[figure for figure, _, _ in owners], :, i] = False
-        for figure, _, on_left in owners:
-            inside[figure, 0 if on_left else 1, i] = True
-    zones = np.zeros(inside.shape[1:], int)
-    for zone in range(len(regions), 0, -1):
-        zones[inside[len(boundary) + zone - 1]] = zone
-    zones[~inside[0] | inside[1 : len(boundary)].any(axis=0)] = OUTSIDE
-
-    edges = []
-    bounded: dict[int, int] = {}  # the figure that each point of the boundary is on
-    for ((a, b, _), (piece, owners)), (left, right) in zip(pieces.items(), zones.T.tolist()):
-        sides = [(f, figures[f].names[index]) for f, index, _ in owners if f < len(boundary)]
-        for figure, name in sides:
-            touches = any(bounded.setdefault(end, figure) != figure for end in (a, b))
-            if touches or (figure and left == right):
-                raise InputError(
-                    f"holes: each must lie inside the domain, clear of its sides and of the other "
-                    f"holes, but {name} does not, near {place(as_pairs(np.array(points[a])))}"
-                )
-        if sides or left != right:
-            side = sides[0][1] if sides else None
-            edges.append(Edge(piece, (a, b), left, right, side, len(sides) > 1))
+    pieces = _shared_pieces(figures, curves, points, distinct, tolerance)
+    zones = _zones_beside(pieces, figures, len(boundary))
+    edges = _edges(pieces, zones, boundary, points)
     for zone, name in enumerate(regions, 1):
         if not any(zone in (edge.left, edge.right) for edge in edges):
             raise InputError(
@@ -187,6 +165,74 @@ def arrange(
 
 
 type _Curves = list[tuple[int, int, Curve]]  # each with its figure, and its place in that
+
+
+class _Owner(NamedTuple):
+    """A figure that a piece of curve bounds."""
+
+    figure: int
+    curve: int  # the place, in that figure, of the curve that the piece is from
+    on_left: bool  # whether the figure is on the piece's left
+
+
+type _Pieces = dict[tuple[int, int, Circle | None], tuple[Curve, list[_Owner]]]  # by ends, circle
+
+
+def _shared_pieces(
+    figures: list[Figure],
+    curves: _Curves,
+    points: list[complex],
+    distinct: list[int],
+    tolerance: float,
+) -> _Pieces:
+    """Each piece between two points, once. Arcs append their further points to both lists."""
+    pieces: _Pieces = {}
+    for figure, index, curve in curves:
+        for a, b, piece in _pieces(curve, points, distinct, tolerance):
+            backward = piece.circle is None and (b, a, None) in pieces
+            key = (b, a, None) if backward else (a, b, piece.circle)
+            _, owners = pieces.setdefault(key, (piece, []))
+            owners.append(_Owner(figure, index, on_left=backward == figures[figure].clockwise))
+    return pieces
+
+
+def _zones_beside(pieces: _Pieces, figures: list[Figure], first_region: int) -> Array:
+    """[left or right, piece]. The figures are the shape, its holes, and then the regions."""
+    middles = np.array([piece.at(0.5) for piece, _ in pieces.values()])
+    inside = np.array([[figure.holds(middles)] * 2 for figure in figures])  # [figure, hand, piece]
+    for i, (_, owners) in enumerate(pieces.values()):
+        inside[[owner.figure for owner in owners], :, i] = False
+        for owner in owners:
+            inside[owner.figure, 0 if owner.on_left else 1, i] = True
+    in_shape, in_holes, in_regions = inside[0], inside[1:first_region], inside[first_region:]
+    zones = np.zeros(in_shape.shape, int)
+    for zone in range(len(in_regions), 0, -1):  # the first holds where they overlap
+        zones[in_regions[zone - 1]] = zone
+    zones[~in_shape | in_holes.any(axis=0)] = OUTSIDE
+    return zones
+
+
+def _edges(
+    pieces: _Pieces, zones: Array, boundary: Sequence[Figure], points: list[complex]
+) -> list[Edge]:
+    """The pieces that are on a side or between two zones. A misplaced hole is refused."""
+    edges = []
+    bounded: dict[int, int] = {}  # the figure that each point of the boundary is on
+    for ((a, b, _), (piece, owners)), (left, right) in zip(pieces.items(), zones.T.tolist()):
+        sides = [(f, boundary[f].names[index]) for f, index, _ in owners if f < len(boundary)]
+        for figure, name in sides:
+            touches = any(bounded.get(end, figure) != figure for end in (a, b))
+            is_hole = figure > 0
+            if touches or (is_hole and left == right):
+                raise InputError(
+                    f"holes: each must lie inside the domain, clear of its sides and of the other "
+                    f"holes, but {name} does not, near {place(as_pairs(np.array(points[a])))}"
+                )
+            bounded[a] = bounded[b] = figure
+        if sides or left != right:
+            side = sides[0][1] if sides else None
+            edges.append(Edge(piece, (a, b), left, right, side, slit=len(sides) > 1))
+    return edges
 
 
 def _with_shared_circles(curves: _Curves, tolerance: float) -> _Curves:
