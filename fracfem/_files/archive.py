@@ -23,6 +23,7 @@ from fracfem._parallel import Comm, from_root, on_root, summed, together
 from fracfem._types import Array
 
 _AT_ONCE = 2**28  # bytes; MPI counts them in 32 bits
+_LONGEST_HEADER = 2**16  # bytes; NumPy reads no longer one by default
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip entry; it ends with the lengths of two fields
 _CRC_POLYNOMIAL, _CRC_ONE = 0xEDB88320, 1 << 31  # a zip's CRC-32 has the lowest power first
 
@@ -138,7 +139,7 @@ def _content(whole: Array, entry: zipfile.ZipInfo) -> Array:
 
 
 def _array(content: Array) -> Array:
-    stream = io.BytesIO(content[: 2**16].tobytes())  # NumPy reads no longer header by default
+    stream = io.BytesIO(content[:_LONGEST_HEADER].tobytes())
     first_version = npy.read_magic(stream) == (1, 0)
     read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, by_columns, kind = read(stream)

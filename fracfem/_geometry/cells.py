@@ -12,6 +12,8 @@ from fracfem._types import Array
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
 INTERFACE = "\0interface"  # the inner facets between regions
 
+_MAP_COORDINATE = 1e3  # a larger one is shown with more digits
+
 type Names = tuple[frozenset[str], ...]
 
 
@@ -88,7 +90,7 @@ def is_hidden(name: str) -> bool:
 
 def place(x: Array) -> str:
     """A point, for a message, with enough digits for map coordinates."""
-    return f"({', '.join(f'{c:.10g}' if abs(c) > 1e3 else f'{c:.6g}' for c in x)})"
+    return f"({', '.join(f'{c:.10g}' if abs(c) > _MAP_COORDINATE else f'{c:.6g}' for c in x)})"
 
 
 def _tokens(numbers: Array) -> Array:

@@ -23,6 +23,7 @@ _ROUNDING = 4e-15  # of a coordinate: about twenty units in the last place
 _RING_ERROR = 1e-3  # of its thickness: how far a ring's cells may stray, so that probes find them
 _PINCHED = 0.25  # a corner is, if the Jacobian there is below this share of that at the centre
 _FOLDED = -0.05  # the same share; at a cusp it is 0 but for the error of interpolation
+_ON_CIRCLE_ULPS = 4  # a vertex within so many units in the last place of a circle is not moved
 _FLIP_ROUNDS = 3
 
 
@@ -166,7 +167,7 @@ def snap(mesh: Cells, plan: Plan) -> Cells:
         moved = moved[moved >= len(plan.points)]
         spokes = z[moved] - circle.center
         excess = np.abs(spokes) - circle.radius
-        rounding = 4 * math.ulp(abs(circle.center) + circle.radius)
+        rounding = _ON_CIRCLE_ULPS * math.ulp(abs(circle.center) + circle.radius)
         z[moved] -= np.where(np.abs(excess) > rounding, excess, 0) * spokes / np.abs(spokes)
     mesh = replace(mesh, points=as_pairs(z))
     for _ in range(_FLIP_ROUNDS):

@@ -8,6 +8,7 @@ from fracfem._types import Array
 
 _BULGE = 0.15  # of its bounding box, by which a curved cell may reach past its nodes
 _NEWTON_STEPS = 8  # on a cell that is not affine; they start from its centre
+_NEWTON_STEPS_AFFINE = 2  # the first is exact, and the second shows that it has converged
 _CONVERGED = 1e-8  # the last step, in reference coordinates
 _CELLS_AT_ONCE = 20_000  # bounds the memory of the pairs
 
@@ -38,7 +39,9 @@ def holders(mesh: Cells, x: Array) -> tuple[Array, Array]:
         points = np.concatenate([[], *found]).astype(int)
         boxed = np.all(np.abs(x[points] - centres[cells]) <= reach[cells], axis=1)
         points, cells = points[boxed], cells[boxed]
-        inside = _holds(mesh, nodes[cells], x[points], 2 if affine else _NEWTON_STEPS)
+        inside = _holds(
+            mesh, nodes[cells], x[points], _NEWTON_STEPS_AFFINE if affine else _NEWTON_STEPS
+        )
         pairs.append(np.array([points[inside], start + cells[inside]]))
     points, cells = np.hstack(pairs)
     return points, cells

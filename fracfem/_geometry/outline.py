@@ -13,6 +13,7 @@ from fracfem._types import Array
 
 _ARC_SAMPLES = 361  # at most a degree apart, which gives a sector's width to four digits
 _SAME_POINT = 1e-8  # of the domain's width; Gmsh is reliable down to this
+_SMALLEST_CELL = 10  # times the distance at which points count as one
 _ROUNDING = 2e-15  # of a coordinate: about ten units in the last place
 
 
@@ -94,6 +95,11 @@ class Outline:
     def resolution(self) -> float:
         """Points that are nearer to each other than this count as one."""
         return _SAME_POINT * self.width + _ROUNDING * float(np.abs(self.box).max())
+
+    @property
+    def smallest_cell(self) -> float:
+        """The least size to ask of Gmsh, whose nodes must stay well apart."""
+        return _SMALLEST_CELL * self.resolution
 
     def area_and_perimeter(self) -> tuple[float, float]:
         lengths = np.linalg.norm(self.vertices[self.following] - self.vertices, axis=1)

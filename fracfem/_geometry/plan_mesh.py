@@ -20,6 +20,7 @@ from fracfem._types import Array
 
 _GMSH_TRIANGLE = 2
 _ATTEMPTS = 16  # each halves the cells at a gap, and the narrowest gap needs about 13
+_SHRINKAGE = 3  # the width of a pinched cell over the size that is asked for in its place
 _MOST_PINCHED = 3000  # cells; more would take minutes to cure
 _ADVICE = "widen or close the narrowest gap between edges, or try another cell size"
 
@@ -43,7 +44,7 @@ def triangulate(
         if len(cells) > _MOST_PINCHED:
             break
         widths = np.abs(z - places[:, None]).max(axis=1)
-        sizes.limit(places, np.maximum(widths / 3, 10 * outline.resolution))
+        sizes.limit(places, np.maximum(widths / _SHRINKAGE, outline.smallest_cell))
     raise InputError(f"domain: no curved cells fit near {place(as_pairs(places[0]))}; {_ADVICE}")
 
 

@@ -16,6 +16,10 @@ _SWEEP_PER_SIZE = 3  # radians for each h / scale: circles over a third of the s
 _THIN = 0.35  # a gap is, below this share of the cell size
 _SAME_RUNG = 0.5  # of a gap; nodes that are offset by less than this already face each other
 _STRETCH = 0.3  # a cell may be longer by this share, so that both faces of a gap get as many
+_AT_SHORT_EDGE = 1.5  # the size of cells at its ends, in its lengths
+# Nodes are the same if they are within this share of a thin gap's limit, or so many units in the
+# last place of their coordinates.
+_SAME_NODE, _SAME_NODE_ULPS = 1e-9, 8
 _SAMPLES_PER_CELL = 4  # of the size, to integrate it along an edge
 
 
@@ -41,7 +45,7 @@ class Sizes:
         self._reaches = np.array([corner.reach for corner in corners])
         self._powers = np.array([1 - 1 / corner.gamma for corner in corners])
         floors = np.array([coarsening * corner_size(corner, h) for corner in corners])
-        self._floors = np.maximum(floors, 10 * outline.resolution)
+        self._floors = np.maximum(floors, outline.smallest_cell)
         self._spots, self._spot_sizes = np.empty(0, complex), np.empty(0)
         # Cells grow gradually from short edges, but not from the square end of a coat.
         shortest = np.full(len(plan.points), np.inf)
@@ -49,7 +53,7 @@ class Sizes:
             if not plan.square[list(edge.ends)].all():
                 np.minimum.at(shortest, list(edge.ends), edge.curve.length)
         short = shortest < self(plan.points) / 2
-        self.limit(plan.points[short], 1.5 * shortest[short])
+        self.limit(plan.points[short], _AT_SHORT_EDGE * shortest[short])
 
     def limit(self, places: Array, sizes: Array) -> None:
         """Have at most these sizes at these places."""
@@ -95,7 +99,8 @@ def edge_nodes(plan: Plan, sizes: Sizes) -> list[Array]:
             own = near[edges == edge]
             s, gaps = curves[edge].nearest(z[own])
             for i in np.argsort(gaps):
-                room = max(_SAME_RUNG * gaps[i], 1e-9 * reach[own[i]], 8 * math.ulp(abs(z[own[i]])))
+                rounding = _SAME_NODE_ULPS * math.ulp(abs(z[own[i]]))
+                room = max(_SAME_RUNG * gaps[i], _SAME_NODE * reach[own[i]], rounding)
                 free = np.abs(nodes[edge] - s[i]).min() * curves[edge].length > room
                 if gaps[i] < reach[own[i]] and free:
                     nodes[edge] = np.sort(np.r_[nodes[edge], s[i]])

@@ -46,6 +46,7 @@ _MIXED = {
     50: "hex_27",
 }
 _MOST_HEXAHEDRON_NODES = 27  # beyond this, XDMF's node order is not VTK's
+_SHOWN_CHARACTERS = 100  # of NumPy's complaint
 _INCLUDE = "{*}include"
 
 
@@ -226,7 +227,7 @@ def _numbers(words: list[str], is_float: bool) -> Array:
         try:
             return np.array(words, dtype)
         except (ValueError, OverflowError) as error:
-            cause = str(error)[:100]
+            cause = str(error)[:_SHOWN_CHARACTERS]
     raise InputError(f"is damaged: an array holds something other than numbers ({cause})")
 
 
