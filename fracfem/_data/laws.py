@@ -32,7 +32,7 @@ type AtPoints = Callable[[Array, Array], Array]  # [time, point], from the times
 
 _DIFFERENCE_STEP = 1e-7  # of the largest |u|, for the slope of a callable
 _SMALL_POWERS = (1, 2, 3, 4, 5)  # multiplying is ten times as fast as NumPy's power
-_NEAR_ROWS = 1e-3  # of a table's range; so far beyond it, u is only a wiggle
+_NEAR_ROWS = 1e-3  # of a table's range; so far beyond it, u is only an overshoot
 
 
 @dataclass(frozen=True, eq=False)

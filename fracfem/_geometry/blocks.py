@@ -92,6 +92,7 @@ def _parts(blocks: list[Block], split: bool) -> list[tuple[Block, list[int]]]:
 
 
 def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
+    """The checked mesh of the blocks of highest dimension; those one lower name its sides."""
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 1 and _on_x_axis(x, blocks):

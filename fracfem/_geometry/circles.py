@@ -21,7 +21,7 @@ END_CLIP = 1e-3  # avoids 0 / 0 at the ends of an arc, where the blending weight
 _PAST_RIM = 1e-3  # of a ring's thickness; vertices that were merged can lie a little outside it
 _ROUNDING = 4e-15  # of a coordinate: about twenty units in the last place
 _RING_ERROR = 1e-3  # of its thickness: how far a ring's cells may stray, so that probes find them
-_PINCHED = 0.25  # a corner is, if the Jacobian there is below this share of that at the centre
+_PINCHED = 0.25  # a corner is pinched if its Jacobian is below this share of the centre's
 _FOLDED = -0.05  # the same share; at a cusp it is 0 but for the error of interpolation
 _ON_CIRCLE_ULPS = 4  # a vertex within so many units in the last place of a circle is not moved
 _FLIP_ROUNDS = 3
@@ -103,7 +103,7 @@ def _shapes(mesh: Cells, plan: Plan, order: int) -> Array:
     return nodes
 
 
-def _corner_shares(nodes: Array, order: int) -> Array:
+def _jacobian_ratios(nodes: Array, order: int) -> Array:
     """The least Jacobian at the nodes near each corner, over its size at the cell's centre."""
     element = reference.element("triangle", order)
     _, by_x, by_y = element.tabulate(1, np.r_[element.points, [[1 / 3, 1 / 3]]])[..., 0]
@@ -116,13 +116,13 @@ def _corner_shares(nodes: Array, order: int) -> Array:
 def pinched(mesh: Cells, plan: Plan) -> Array:
     """The corners [cell, corner] that curving nearly closes, other than the plan's own angles."""
     order = 4  # shows a fold as well as any higher one
-    shares = _corner_shares(_shapes(mesh, plan, order), order)
+    ratios = _jacobian_ratios(_shapes(mesh, plan, order), order)
     drawn = plan.cusps | np.array([len(around) > 1 for around in plan.wedges])
     given = np.pad(drawn, (0, len(mesh.points) - len(drawn)))[mesh.vertices]
     index = refine.facet_edges(mesh)
     on_curve = np.isin(index, index[mesh.labels > 0])
     given &= on_curve.sum(axis=1, keepdims=True) - on_curve == 2
-    return shares < np.where(given, _FOLDED, _PINCHED)
+    return ratios < np.where(given, _FOLDED, _PINCHED)
 
 
 def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
@@ -131,10 +131,10 @@ def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
     if order == 1 or not plan.circles:
         return mesh
     nodes, corners = _shapes(mesh, plan, order), mesh.points[mesh.vertices]
-    shares = _corner_shares(nodes, order).min(axis=1)
-    if shares.min() < _FOLDED:
+    ratios = _jacobian_ratios(nodes, order).min(axis=1)
+    if ratios.min() < _FOLDED:
         raise InputError(
-            f"domain: curved cells fold near {place(corners[shares.argmin(), 0])}, where a circle "
+            f"domain: curved cells fold near {place(corners[ratios.argmin(), 0])}, where a circle "
             "comes very close to another edge; widen or close that gap, or try another cell size"
         )
     curved = corners[:, :1] + as_pairs(nodes)

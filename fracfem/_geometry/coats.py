@@ -1,8 +1,9 @@
 """Refinement that keeps the long thin cells of a coat in line, and new vertices on their circles.
 
-Such a cell is a needle: two long edges and a short one. Halving just one long edge would make an
-angle near 180 degrees, which approximates badly, and folds when it is curved. So both are halved,
-and that runs on across the coat. Domains without a plan are refined as in `refine`.
+A coat is a thin region, such as a coating. Its cells are needles, with two long edges and a short
+one. Halving just one long edge would make an angle near 180 degrees, which approximates badly, and
+folds when it is curved. So both are halved, and that runs on across the coat. Domains without a
+`Plan` are refined as in `refine`.
 """
 
 from dataclasses import replace
@@ -43,8 +44,8 @@ def bisect(mesh: Cells, marked: Array, domain: object, thinner: bool = True) -> 
     finer, parents = _split(mesh, across, domain.plan, keep_angles=True)
     if domain.plan.circles and (pinched := circles.pinched(finer, domain.plan).any(axis=1)).any():
         # Next to an arc, those cells must get shorter before they get thinner.
-        spoilt = index[parents[pinched]]
-        across[spoilt[:, 0]], across[spoilt[:, 2]] = chosen[spoilt[:, 0]], True
+        pinched_edges = index[parents[pinched]]
+        across[pinched_edges[:, 0]], across[pinched_edges[:, 2]] = chosen[pinched_edges[:, 0]], True
         return _split(mesh, across, domain.plan, keep_angles=True)
     return finer, parents
 
@@ -122,6 +123,6 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
         count = 0
         while np.isfinite(least).sum() > count:  # until no more vertices are reached
             count = np.isfinite(least).sum()
-            rungs = edges[lengths < least[edges].min(axis=1)]
-            np.minimum.at(least, rungs, least[rungs].min(axis=1, keepdims=True))
+            short_edges = edges[lengths < least[edges].min(axis=1)]
+            np.minimum.at(least, short_edges, least[short_edges].min(axis=1, keepdims=True))
         mesh = _split(mesh, lengths >= least[edges].min(axis=1), plan, keep_angles=False)[0]

@@ -31,11 +31,11 @@ def focused(
     while len(mesh.vertices) < most:
         corners = mesh.points[mesh.vertices]
         centres, lengths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
-        floor = np.maximum(smallest, _ROOM * refine.SMALLEST_EDGE * np.abs(centres).max(axis=1))
+        least = np.maximum(smallest, _ROOM * refine.SMALLEST_EDGE * np.abs(centres).max(axis=1))
         distances = tree.query(centres)[0]
         near = distances < 2 * lengths  # a point at a corner can be a whole length from the centre
         distances[near] = np.minimum(distances[near], 2 * tree.query(corners[near])[0].min(axis=1))
-        marked = lengths > np.maximum(slope * distances, floor)
+        marked = lengths > np.maximum(slope * distances, least)
         if not marked.any():
             break
         mesh, origins = coats.bisect(mesh, np.flatnonzero(marked), domain, thinner=False)

@@ -29,14 +29,14 @@ def nearest(kind: str, target: Array, jacobian: Array) -> Array:
 
 def _on_boundary(corners: Array, target: Array, jacobian: Array) -> Array:
     """The best of the projections onto each vertex, edge and face that lie within it."""
-    offers, distances = [], []
+    projections, distances = [], []
     for size in range(1, len(corners)):
         for first, *others in combinations(corners, size):
             span = np.reshape(others, (-1, len(first))) - first
             offset = jacobian @ (target - first)[..., None]
             shares = (np.linalg.pinv(jacobian @ span.T) @ offset)[..., 0]
-            offers.append(first + shares @ span)
-            distance = np.linalg.norm(jacobian @ (target - offers[-1])[..., None], axis=(1, 2))
+            projections.append(first + shares @ span)
+            distance = np.linalg.norm(jacobian @ (target - projections[-1])[..., None], axis=(1, 2))
             within = np.all(shares >= 0, axis=1) & (shares.sum(axis=1) <= 1)
             distances.append(np.where(within, distance, np.inf))
-    return np.array(offers)[np.argmin(distances, axis=0), np.arange(len(target))]
+    return np.array(projections)[np.argmin(distances, axis=0), np.arange(len(target))]

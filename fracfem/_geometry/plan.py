@@ -80,6 +80,8 @@ class Ring:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The arrangement of a domain's curves: a plane graph whose edges meet only at their ends."""
+
     points: Array  # complex; those of the outline come first, as they do in every mesh
     edges: tuple[Edge, ...]
     regions: tuple[str, ...]

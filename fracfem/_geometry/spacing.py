@@ -13,8 +13,8 @@ from fracfem._types import Array
 
 _WIDEST_SWEEP = math.pi / 6  # of one cell on a circle; a wider one would bend its cell too much
 _SWEEP_PER_SIZE = 3  # radians for each h / scale: circles over a third of the scale get size h
-_THIN = 0.35  # a gap is, below this share of the cell size
-_SAME_RUNG = 0.5  # of a gap; nodes that are offset by less than this already face each other
+_THIN = 0.35  # a gap is thin below this share of the cell size
+_FACING = 0.5  # of a gap; nodes that are offset by less than this already face each other
 _STRETCH = 0.3  # a cell may be longer by this share, so that both faces of a gap get as many
 _AT_SHORT_EDGE = 1.5  # the size of cells at its ends, in its lengths
 # Nodes are the same if they are within this share of a thin gap's limit, or so many units in the
@@ -44,9 +44,9 @@ class Sizes:
         self._corners = plan.points[[corner.vertex for corner in corners]]
         self._reaches = np.array([corner.reach for corner in corners])
         self._powers = np.array([1 - 1 / corner.gamma for corner in corners])
-        floors = np.array([coarsening * corner_size(corner, h) for corner in corners])
-        self._floors = np.maximum(floors, outline.smallest_cell)
-        self._spots, self._spot_sizes = np.empty(0, complex), np.empty(0)
+        smallest = np.array([coarsening * corner_size(corner, h) for corner in corners])
+        self._corner_sizes = np.maximum(smallest, outline.smallest_cell)
+        self._limit_places, self._limit_sizes = np.empty(0, complex), np.empty(0)
         # Cells grow gradually from short edges, but not from the square end of a coat.
         shortest = np.full(len(plan.points), np.inf)
         for edge in plan.edges:
@@ -57,7 +57,10 @@ class Sizes:
 
     def limit(self, places: Array, sizes: Array) -> None:
         """Have at most these sizes at these places."""
-        self._spots, self._spot_sizes = np.r_[self._spots, places], np.r_[self._spot_sizes, sizes]
+        self._limit_places, self._limit_sizes = (
+            np.r_[self._limit_places, places],
+            np.r_[self._limit_sizes, sizes],
+        )
 
     def __call__(self, z: Array) -> Array:
         sizes, z = np.full(len(z), self.largest), z[:, None]
@@ -69,9 +72,9 @@ class Sizes:
             graded = np.minimum(
                 self.largest * (r / self._reaches) ** self._powers, CORNER_GROWTH * r
             )
-            sizes = np.minimum(sizes, np.maximum(graded, self._floors).min(axis=1))
-        if len(self._spots):
-            grown = self._spot_sizes + GAP_GROWTH * np.abs(z - self._spots)
+            sizes = np.minimum(sizes, np.maximum(graded, self._corner_sizes).min(axis=1))
+        if len(self._limit_places):
+            grown = self._limit_sizes + GAP_GROWTH * np.abs(z - self._limit_places)
             sizes = np.minimum(sizes, grown.min(axis=1))
         return sizes
 
@@ -79,7 +82,7 @@ class Sizes:
 def edge_nodes(plan: Plan, sizes: Sizes) -> list[Array]:
     """The parameters of the nodes on each edge, from 0 to 1.
 
-    Each node is copied to the edges that pass close by. A thin gap is then a ladder of right
+    Each node is copied to the edges that pass close by. A thin gap is then a strip of right
     triangles, which approximate well however long they are, and whose chords cannot cross.
     """
     import shapely
@@ -100,7 +103,7 @@ def edge_nodes(plan: Plan, sizes: Sizes) -> list[Array]:
             s, gaps = curves[edge].nearest(z[own])
             for i in np.argsort(gaps):
                 rounding = _SAME_NODE_ULPS * math.ulp(abs(z[own[i]]))
-                room = max(_SAME_RUNG * gaps[i], _SAME_NODE * reach[own[i]], rounding)
+                room = max(_FACING * gaps[i], _SAME_NODE * reach[own[i]], rounding)
                 free = np.abs(nodes[edge] - s[i]).min() * curves[edge].length > room
                 if gaps[i] < reach[own[i]] and free:
                     nodes[edge] = np.sort(np.r_[nodes[edge], s[i]])

@@ -88,10 +88,10 @@ def _set_sizes(
     scale = outline.scale
     formulas: dict[str, list[int]] = {}
     for corner in corners:
-        floor = max(coarsening * corner_size(corner, h) / scale, _SMALLEST)
+        least = max(coarsening * corner_size(corner, h) / scale, _SMALLEST)
         size, reach, power = coarsening * h / scale, corner.reach / scale, 1 - 1 / corner.gamma
         graded = f"{size:.9e} * (R / {reach:.9e})^{power:.9f}"
-        formula = f"max({floor:.9e}, min({graded}, {CORNER_GROWTH} * R))"
+        formula = f"max({least:.9e}, min({graded}, {CORNER_GROWTH} * R))"
         formulas.setdefault(formula, []).append(corner.vertex + 1)
     if outline.radius is None:  # cells grow gradually from short edges and narrow gaps
         from scipy.spatial import KDTree  # slow to import, and only polygons need it

@@ -52,14 +52,14 @@ class Assembler:
         self._in_cells(self._A, form, coefficient, zones)
         return self._finished()
 
-    def robin(self, transfer: RobinSide) -> csr_array:
+    def robin(self, robin: RobinSide) -> csr_array:
         space = self._space
         self._A.set_value(0)
-        if transfer.k.constant is None:
-            _add_on_facets(space, self._A, transfer.blocks, partial(_checked, transfer.k))
+        if robin.k.constant is None:
+            _add_on_facets(space, self._A, robin.blocks, partial(_checked, robin.k))
         else:
-            k = dolfinx.fem.Constant(space.grid.mesh, complex(transfer.k.constant))
-            ds = transfer.side.ds(space.quadrature_degree + FINE_DATA_DEGREE)
+            k = dolfinx.fem.Constant(space.grid.mesh, complex(robin.k.constant))
+            ds = robin.side.ds(space.quadrature_degree + FINE_DATA_DEGREE)
             form = _compile(space, forms.robin(self._u, self._v, k, ds))
             dolfinx.fem.assemble_matrix(self._A, form)
         return self._finished()
@@ -67,7 +67,7 @@ class Assembler:
     def advection(self, velocity: Velocity) -> csr_array:
         space = self._space
         self._A.set_value(0)
-        if cell_matrices.pays(space):
+        if cell_matrices.beats_ffcx(space):
             cell_matrices.add(self._A, space, velocity.degree, 0, velocity=velocity)
         else:
             form = forms.advection(self._u, self._v, velocity.for_ufl(), space.dx(velocity.degree))
@@ -108,7 +108,7 @@ class Assembler:
         space = self._space
         degree = space.quadrature_degree + (DATA_DEGREE if coefficient.constant is None else 0)
         values = coefficient.for_ufl(degree, zones)  # which also checks it, and finds its range
-        if not cell_matrices.pays(space):
+        if not cell_matrices.beats_ffcx(space):
             kernel = _compile(space, form(self._u, self._v, values, space.dx(degree)))
             return dolfinx.fem.assemble_matrix(*([kernel] if A is None else [A, kernel]))
 

@@ -25,7 +25,7 @@ _LEAST_DEGREE = 3  # below it, the loop over cells in Python costs more than FFC
 _BLOCK = 1e6  # values of basis functions at once, which bounds the memory
 
 
-def pays(space: Space) -> bool:
+def beats_ffcx(space: Space) -> bool:
     return space.grid.kind == "tetrahedron" and space.degree >= _LEAST_DEGREE
 
 

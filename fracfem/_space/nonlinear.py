@@ -35,7 +35,7 @@ from fracfem._space.space import DATA_DEGREE, Space
 from fracfem._space.unresolved import unresolved_share
 from fracfem._types import Array
 
-_NEGATIVE = 1e-3  # of the largest K; less is the wiggle ahead of a front where K vanishes
+_NEGATIVE = 1e-3  # of the largest K; less is the undershoot ahead of a front where K vanishes
 _SAMPLED_CELLS = 16  # about so many stand for all, in the search for skipped features
 _MANY_POINTS = 0.25  # the share of those that must skip one
 
@@ -195,8 +195,10 @@ class NonlinearTerms:
                 stiffness.append((block.points, np.maximum(K, 0) - K0))
                 drift = -block.slopes(t, w) * (K > 0) * block.gradients(w[None])[:, 0]
                 velocity.append((block.points, np.moveaxis(drift, 0, 2)))
-            transfers = [(b.points, -b.slopes(t, w)) for own in self._sides.values() for b in own]
-        matrix = self._assembler.on_facets(transfers)
+            robin_coefficients = [
+                (b.points, -b.slopes(t, w)) for own in self._sides.values() for b in own
+            ]
+        matrix = self._assembler.on_facets(robin_coefficients)
         if self._equation.diffusivity_laws:  # all three have the same pattern
             matrix.data += self._stiffness.matrix(stiffness).data
             matrix.data += self._advection.matrix(velocity).data
@@ -271,8 +273,8 @@ class NonlinearTerms:
         throughout = largest(comm, [-K.max(axis=1).min() for K in values])
         return anywhere > margin, throughout > margin
 
-    def diffusivity(self, t: float, w: Array) -> "Frozen":
-        return Frozen(self, np.array([t]), self._space.extended(w)[None])
+    def diffusivity(self, t: float, w: Array) -> "FrozenDiffusivity":
+        return FrozenDiffusivity(self, np.array([t]), self._space.extended(w)[None])
 
     def apply(self, times: Array, w: Array, points: Points, vectors: Array) -> Array:
         """K(u) times `vectors[axis, cell, point]`, at any points."""
@@ -302,7 +304,7 @@ def _size(data: Sampler, points: Points) -> Array:
 
 
 @dataclass(frozen=True)
-class Frozen:
+class FrozenDiffusivity:
     """The diffusivity for one u, in the manner of a `Coefficient`."""
 
     terms: NonlinearTerms

@@ -92,9 +92,9 @@ def locate(space: Space, probes: Array, inside: Array | None, key: str) -> tuple
     found, first = np.unique(which[order], return_index=True)
     best, own = np.zeros(len(probes), int), np.full((len(probes), 2), np.inf)
     best[found], own[found] = order[first], ranking[order[first]]
-    offers = np.array(space.comm.allgather(own))
-    winners = np.lexsort((offers[..., 1], offers[..., 0]), axis=0)[0]
-    outside = np.isinf(offers[..., 0].min(axis=0))
+    by_rank = np.array(space.comm.allgather(own))
+    owners = np.lexsort((by_rank[..., 1], by_rank[..., 0]), axis=0)[0]
+    outside = np.isinf(by_rank[..., 0].min(axis=0))
     if probes.shape[1] > grid.dimension:
         outside |= np.abs(probes[:, grid.dimension :] - grid.height).max(axis=1) > typing_slack
     if inside is not None:
@@ -102,5 +102,5 @@ def locate(space: Space, probes: Array, inside: Array | None, key: str) -> tuple
     if outside.any():
         probe = probes[outside.argmax()].tolist()
         raise InputError(f"{key}: {probe} is outside the domain; move it")
-    mine = np.flatnonzero(winners == space.comm.rank)
+    mine = np.flatnonzero(owners == space.comm.rank)
     return mine, Points(grid, cells[best[mine]], local[best[mine]])

@@ -17,7 +17,7 @@ DATA_DEGREE, FINE_DATA_DEGREE = 2, 4
 
 _MOST_SHAPE_DEGREE = 4  # cells are nearly straight, so higher terms of the Jacobian are tiny
 _CLUSTER_WIDTH = 8  # unknowns; wider clusters make the ordering no quicker and the fill worse
-_CLUSTERS_PAY = 3e4  # from this many unknowns
+_FEWEST_CLUSTERED = 3e4  # unknowns; with fewer, clusters save no time
 
 
 class Space:
@@ -74,7 +74,7 @@ class Space:
     def clusters(self) -> Callable[[], Array] | None:
         """Gives labels [large or small, unknown] of clusters about 8 and 4 wide, if known."""
         cells = 4 ** int(np.log2(_CLUSTER_WIDTH / self.degree))
-        if not 1 < cells <= self.grid.family or self.index_map.size_global < _CLUSTERS_PAY:
+        if not 1 < cells <= self.grid.family or self.index_map.size_global < _FEWEST_CLUSTERED:
             return None
         return cache(lambda: np.array([self._clusters(cells), self._clusters(cells // 4)]))
 

@@ -19,7 +19,11 @@ _SURVEY = Effort(1e-4, 1000)  # ample to tell a loss of some per cent
 def unresolved_share(
     space: Space, data: list[Sampler], size: Integrand, resists: bool
 ) -> tuple[float, Array]:
-    """`Coefficient.unresolved`, for the `size` of something made of the data."""
+    """`Coefficient.unresolved`, for the `size` of something made of the data.
+
+    It compares the plain rule with an adaptive one. If the coefficient `resists`, as a diffusivity
+    does, it also compares the integral of its reciprocal with the reciprocal of its mean.
+    """
     grid = space.grid
     levels = [level for entry in data for level in entry.datum.interfaces()]
     ramps = [ramp for entry in data for ramp in entry.datum.ramps()]
@@ -36,15 +40,15 @@ def unresolved_share(
                 np.add.at(sums, p.cells, (values * p.weights[..., None]).sum(axis=1))
         return sums
 
-    seen = integrals(in_cells(grid, np.arange(grid.count), space.quadrature_degree + DATA_DEGREE))
+    plain = integrals(in_cells(grid, np.arange(grid.count), space.quadrature_degree + DATA_DEGREE))
     cover = patches.over_cells(grid, np.flatnonzero(rough))
-    integral = float(summed(grid.comm, seen[:, 1].sum()))
-    true = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
-    true[~rough] = seen[~rough]
-    unseen = np.abs(true - seen)
+    integral = float(summed(grid.comm, plain[:, 1].sum()))
+    accurate = integrals(adapted(cover, size, data, integral, _SURVEY)[0].blocks(0))
+    accurate[~rough] = plain[~rough]
+    unseen = np.abs(accurate - plain)
     if resists:
-        seen[rough, 2] = seen[rough, 0] ** 2 / seen[rough, 1]
-    lost, whole = np.abs(true - seen), np.maximum(true, seen) + np.finfo(float).tiny
+        plain[rough, 2] = plain[rough, 0] ** 2 / plain[rough, 1]
+    lost, whole = np.abs(accurate - plain), np.maximum(accurate, plain) + np.finfo(float).tiny
     total = summed(grid.comm, whole.sum(axis=0))
     # A polynomial follows a mild jump in part, but not a barrier that outweighs its cell.
     unseen = np.maximum(unseen, lost * (lost / whole)) / total
