@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -62,13 +62,10 @@ class Law:
 
     def slopes_at(self, x: Array) -> AtPoints:
         """The derivative in u, with 0 where there is none."""
-        values = _bound(self._slope, x) if isinstance(self.source, Node) else self.values_at(x)
-
-        def difference(times: Array, u: Array) -> Array:
-            step = _DIFFERENCE_STEP * (np.abs(u).max(initial=0) or _DIFFERENCE_STEP)
-            return (values(times, u + step) - values(times, u)) / step
-
-        slopes = values if isinstance(self.source, Node) else difference
+        if isinstance(self.source, Node):
+            slopes = _bound(self._slope, x)
+        else:
+            slopes = partial(_forward_difference, self.values_at(x))
         return lambda times, u: np.nan_to_num(slopes(times, u), posinf=0, neginf=0)
 
     def parts_in_space(self) -> list[Datum]:
@@ -121,6 +118,11 @@ def _bound(tree: Node, x: Array) -> AtPoints:
         return np.broadcast_to(found, u.shape)
 
     return values
+
+
+def _forward_difference(values: AtPoints, times: Array, u: Array) -> Array:
+    step = _DIFFERENCE_STEP * (np.abs(u).max(initial=0) or _DIFFERENCE_STEP)
+    return (values(times, u + step) - values(times, u)) / step
 
 
 def _shifted(node: Node, by: float) -> Node:

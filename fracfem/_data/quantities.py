@@ -65,7 +65,8 @@ def _quantity(key: str, text: str, variables: set[str], scope: Scope) -> Quantit
     named: dict[str, tuple[str, str]] = {}
 
     def variable(call: re.Match[str]) -> str:
-        named[name := f"{call[1]}__{len(named) + 1}"] = call[1], call[2] or call[3] or ""
+        name = f"{call[1]}__{len(named) + 1}"
+        named[name] = call[1], call[2] or call[3] or ""
         return name
 
     text = _NAMED.sub(variable, text)

@@ -64,8 +64,10 @@ def _product(a: Ratio, b: Ratio) -> Ratio:
 
 
 def _power(ratio: Ratio, exponent: float) -> Ratio:
-    if ratio is None or is_unchanged(ratio):
-        return ratio and 1.0
+    if ratio is None:
+        return None
+    if is_unchanged(ratio):
+        return 1.0
     try:
         return math.pow(ratio, exponent)
     except (ValueError, OverflowError):

@@ -84,6 +84,10 @@ def _numbers(cells: list[str]) -> int:
     return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
 
 
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
 def _names_time(cells: list[str]) -> bool:
     return any(map(is_time, cells))
 
@@ -122,7 +126,7 @@ def _are_units(cells: list[str], header: list[str]) -> bool:
     if _has_time_unit(cells, header):  # "h,1" under "t,total"
         return True
     # "t,q" is a header itself, "A,1" is data, and a title such as "Run 3" has no units.
-    if _names_time(cells) or _numbers(cells) or sum(map(bool, header)) < 2:
+    if _names_time(cells) or _numbers(cells) or _filled(header) < 2:
         return False
     if all(bare_unit(cell) != cell for cell in cells if cell):  # "(m),[kg]"
         return True
@@ -143,13 +147,13 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str]]:
         commented = [cells for row in above if row.comment and (cells := _fitted(row, width))]
         timed = [i for i, cells in enumerate(commented) if _names_time(cells)]
         # "# t,total" with at most a title such as "Run 3" outside the comments
-        if timed and not any(sum(map(bool, cells)) > 1 for cells in plain[-1:]):
+        if timed and not any(_filled(cells) > 1 for cells in plain[-1:]):
             return _with_units(commented[timed[-1] :][:2])
         # "# t,total" above "h,mg"
         if timed and plain and _are_units(plain[-1], commented[timed[-1]]):
             return commented[timed[-1]], plain[-1]
         # "# day,mass", which names no time
-        if not any(sum(map(bool, cells)) > 1 for cells in plain[-2:]) and commented:
+        if not any(_filled(cells) > 1 for cells in plain[-2:]) and commented:
             return _with_units(commented[-2:])
     return _with_units(plain[-2:])  # "t,total", perhaps above "h,mg"
 
@@ -193,5 +197,5 @@ def _with_units(lines: list[list[str]]) -> tuple[list[str], list[str]]:
     if len(lines) == 2 and _are_units(lines[1], lines[0]):
         return lines[0], lines[1]
     # A line with one cell is a title, unless it follows the empty heading of an index.
-    headers = [c for c in lines if sum(map(bool, c)) > 1 or (len(c) == 2 and not c[0])]
+    headers = [c for c in lines if _filled(c) > 1 or (len(c) == 2 and not c[0])]
     return (headers[-1] if headers else []), []

@@ -114,7 +114,8 @@ def refined(mesh: Cells, domain: object, errors: Errors, degree: int, most: floa
     Between rounds of bisection they are predicted from the order h^(degree + 1), without a solve.
     """
     vertices, sizes, explained = _singular_vertices(mesh, errors, degree)
-    smooth, target = ~np.isin(mesh.vertices, vertices).any(axis=1), errors.target
+    smooth = ~np.isin(mesh.vertices, vertices).any(axis=1)
+    target = errors.target
     squares = np.where(smooth, errors.l2**2, 0)
     if explained:
         squares *= _GALERKIN_EXCESS**2

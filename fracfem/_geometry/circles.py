@@ -121,7 +121,7 @@ def pinched(mesh: Cells, plan: Plan) -> Array:
     given = np.pad(drawn, (0, len(mesh.points) - len(drawn)))[mesh.vertices]
     index = refine.facet_edges(mesh)
     on_curve = np.isin(index, index[mesh.labels > 0])
-    given &= on_curve.sum(axis=1, keepdims=True) - on_curve == 2
+    given &= np.roll(on_curve, 1, axis=1) & np.roll(on_curve, -1, axis=1)  # both facets at a corner
     return ratios < np.where(given, _FOLDED, _PINCHED)
 
 
@@ -143,7 +143,8 @@ def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
 
 
 def _order_for_rings(mesh: Cells, plan: Plan) -> int:
-    corners, order = as_complex(mesh.points)[mesh.vertices], 1
+    corners = as_complex(mesh.points)[mesh.vertices]
+    order = 1
     for ring in plan.rings:
         spokes = corners[_in_ring(corners, ring)] - ring.center
         sweep = np.abs(np.angle(spokes / np.roll(spokes, 1, axis=1))).max(initial=0)
@@ -158,9 +159,10 @@ def snap(mesh: Cells, plan: Plan) -> Cells:
     """Move the vertices that one refinement has added from the chords to the arcs."""
     if not plan.circles:
         return mesh
-    z, ends = as_complex(mesh.points), mesh.vertices[:, reference.facets("triangle")]
+    z = as_complex(mesh.points)
+    ends = mesh.facet_vertices()
     if plan.rings:
-        _snap_in_rings(mesh, plan, z, np.unique(ends[mesh.labels > 0]))
+        z = _snapped_in_rings(mesh, plan, z, np.unique(ends[mesh.labels > 0]))
     on = _facet_circles(mesh, plan)
     for index, circle in enumerate(plan.circles):
         moved = np.unique(ends[on == index])
@@ -177,7 +179,7 @@ def snap(mesh: Cells, plan: Plan) -> Cells:
     return mesh
 
 
-def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
+def _snapped_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> Array:
     """A new vertex is known by being exactly halfway between two older neighbours."""
     edges = refine.distinct_edges(mesh)[0]
     edges = edges[~np.isin(edges[:, 1], labelled)]
@@ -191,9 +193,11 @@ def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
     triples = triples[np.argsort(triples[:, 2], kind="stable")]
     at, first = np.unique(triples[:, 0], return_index=True)
     ends = z[triples[first, 1:]]
+    z = z.copy()
     for ring in plan.rings:
         centers = np.where(_in_ring(ends, ring), ring.center, np.nan)
         z[at] += _polar_offsets(ends, centers, np.full((1, 2), 0.5))[:, 0]
+    return z
 
 
 def _flip(mesh: Cells, pinched_corners: Array) -> Cells:

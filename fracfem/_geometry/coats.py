@@ -40,12 +40,15 @@ def bisect(mesh: Cells, marked: Array, domain: object, thinner: bool = True) -> 
     chosen = np.zeros(len(edges), bool)
     chosen[index[marked, 2]] = True
     across = chosen.copy()
-    across[index[marked[needles[marked]], 0]] |= thinner
+    if thinner:
+        across[index[marked[needles[marked]], 0]] = True
     finer, parents = _split(mesh, across, domain.plan, keep_angles=True)
     if domain.plan.circles and (pinched := circles.pinched(finer, domain.plan).any(axis=1)).any():
         # Next to an arc, those cells must get shorter before they get thinner.
         pinched_edges = index[parents[pinched]]
-        across[pinched_edges[:, 0]], across[pinched_edges[:, 2]] = chosen[pinched_edges[:, 0]], True
+        shortest, longest = pinched_edges[:, 0], pinched_edges[:, 2]
+        across[shortest] = chosen[shortest]
+        across[longest] = True
         return _split(mesh, across, domain.plan, keep_angles=True)
     return finer, parents
 
@@ -95,8 +98,8 @@ def _merged(mesh: Cells, old: Array, new: Array) -> tuple[Cells, Array]:
     distinct, first = np.unique(facets[kept], return_index=True)
     labels = mesh.labels[kept]
     labels.flat[first[np.searchsorted(distinct, facets[lost])]] = mesh.labels[lost]
-    own = {"vertices": vertices[kept], "labels": labels, "zones": mesh.zones[kept]}
-    return replace(mesh, points=mesh.points[remains], **own), kept  # type: ignore[arg-type]
+    points, zones = mesh.points[remains], mesh.zones[kept]
+    return replace(mesh, points=points, vertices=vertices[kept], labels=labels, zones=zones), kept
 
 
 def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
@@ -109,7 +112,7 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
     if plan.circles:
         radius = min(circle.radius for circle in plan.circles)
         at_cusp = np.isin(targets, np.flatnonzero(plan.cusps))
-        sizes = np.maximum(sizes, at_cusp * _SMALLEST_AT_CUSP * radius)
+        sizes = np.maximum(sizes, np.where(at_cusp, _SMALLEST_AT_CUSP * radius, 0))
     while True:
         edges, _, lengths, _ = _long_edges(mesh)
         longest = np.zeros(len(mesh.points))

@@ -78,7 +78,8 @@ def _exponent(around: list[Wedge], fixed: Collection[str], stretch: Array) -> fl
         return 1
     if not sides:
         return np.pi / max(angles) if len(around) == 2 else min(np.pi / max(angles), _JUNCTION)
-    own = np.pi / sum(angles) / len({side in fixed for side in sides})
+    mixed = len({side in fixed for side in sides}) == 2  # a Dirichlet side meets another kind
+    own = np.pi / sum(angles) / (2 if mixed else 1)
     if len(around) == 1:
         return own
     if is_square(around, stretch):

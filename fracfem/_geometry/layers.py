@@ -6,6 +6,7 @@ W x I x [0, 1], whose staircase triangulation has a simplex for each monotone pa
 All cells order their vertices alike, so neighbours conform.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import permutations
 
@@ -44,13 +45,14 @@ def along_sides(mesh: Cells, widths: Array, ratio: float, most: float) -> tuple[
 
 def _edges_across(mesh: Cells, facets: Array, wanted: Array) -> Array:
     """Long edges that join the sides through the inside. Their middles will be inner vertices."""
-    edges, code = refine.distinct_edges(mesh)[0], [len(wanted), 1]
+    edges, index = refine.distinct_edges(mesh)
+    code = [len(wanted), 1]  # makes one number of an edge's two ends
     on_sides = np.sort(facets[:, reference.edges(mesh.dimension)].reshape(-1, 2))
     across = np.isfinite(wanted)[edges].all(axis=1) & ~np.isin(edges @ code, on_sides @ code)
     lengths = refine.lengths(mesh, edges)
     if any(INTERFACE in names for names in mesh.sides):
         # An edge that runs along a thin coat is only as far from the sides as the coat is thick.
-        index, depths = refine.distinct_edges(mesh)[1], np.zeros(len(edges))
+        depths = np.zeros(len(edges))
         np.maximum.at(depths, index, lengths[index].min(axis=1, keepdims=True))
         lengths = depths
     return edges[across & (lengths > 2 * wanted[edges].min(axis=1))]
@@ -75,16 +77,14 @@ def _cut(mesh: Cells, on_sides: Array, cuts: Array, ratio: float) -> tuple[Cells
     """
     corners, count = mesh.dimension + 1, len(mesh.points)
     touching = np.where(cuts[mesh.vertices].any(axis=1), on_sides[mesh.vertices].sum(axis=1), 0)
-    order = np.argsort(mesh.vertices + count * ~on_sides[mesh.vertices], axis=1)  # W, then I
-    whole = np.flatnonzero(touching % corners == 0)
+    ranks = np.where(on_sides[mesh.vertices], mesh.vertices, mesh.vertices + count)  # W, then I
+    order = np.argsort(ranks, axis=1)
+    whole = np.flatnonzero((touching == 0) | (touching == corners))
     own = np.broadcast_to(np.arange(corners), (len(whole), corners))
     parts = [(whole, own, own, np.zeros_like(own))]
     for size in range(1, corners):
         cells = np.flatnonzero(touching == size)
-        for steps in sorted(set(permutations([0] * (size - 1) + [1] * (corners - size - 1) + [2]))):
-            path = np.cumsum(
-                np.r_[np.zeros((1, 3), int), np.eye(3, dtype=int)[list(steps)]], axis=0
-            )
+        for path in _monotone_paths(size, corners - size):
             for level in range(cuts.max() + 1):
                 cells_here = cells[cuts[mesh.vertices[cells]].max(axis=1) >= level]
                 w, i = order[cells_here][:, path[:, 0]], order[cells_here][:, size + path[:, 1]]
@@ -100,29 +100,37 @@ def _cut(mesh: Cells, on_sides: Array, cuts: Array, ratio: float) -> tuple[Cells
     vertices = np.where(levels == 0, inner, outer)
     vertices[new] = count + numbers
     kept = np.all(np.diff(np.sort(vertices, axis=1), axis=1) > 0, axis=1)
-    weights = (1 - fractions[..., None]) * np.eye(corners)[w] + fractions[..., None] * np.eye(
-        corners
-    )[i]
+    unit = np.eye(corners)
+    weights = (1 - fractions[..., None]) * unit[w] + fractions[..., None] * unit[i]
     return _children(mesh, parents[kept], vertices[kept], weights[kept], len(names)), parents[kept]
+
+
+def _monotone_paths(on_sides: int, inside: int) -> Iterator[Array]:
+    """Each path [corner, axis] through W x I x [0, 1], if W and I have so many vertices."""
+    axes = [0] * (on_sides - 1) + [1] * (inside - 1) + [2]  # of the steps
+    for ordering in sorted(set(permutations(axes))):
+        steps = np.eye(3, dtype=int)[list(ordering)]
+        yield np.cumsum(np.r_[np.zeros((1, 3), int), steps], axis=0)
 
 
 def _children(mesh: Cells, parents: Array, vertices: Array, weights: Array, added: int) -> Cells:
     """From each child's corners, as barycentric `weights[child, corner, parent's corner]`."""
     # A facet lies in the parent's facet opposite to the corner that it has no weight of.
     missing = weights[:, reference.facets(mesh.kind)].sum(axis=2) == 0
-    labels = (missing * mesh.labels[parents, None]).max(axis=2).astype(np.int32)
+    labels = np.where(missing, mesh.labels[parents, None], 0).max(axis=2).astype(np.int32)
     shapes = mesh.cell_nodes(parents)
     lattice = reference.node_weights(mesh.kind, mesh.order)
     places = lattice @ weights @ reference.vertices(mesh.kind)
     table = reference.shape_functions(mesh.kind, mesh.order, places.reshape(-1, mesh.dimension))
-    nodes = shapes[:, :1] + table.reshape(*places.shape[:2], len(lattice)) @ (
-        shapes - shapes[:, :1]
-    )
+    table = table.reshape(*places.shape[:2], len(lattice))
+    nodes = shapes[:, :1] + table @ (shapes - shapes[:, :1])
     unchanged = np.all(weights == np.eye(weights.shape[1]), axis=(1, 2))
     nodes[unchanged] = shapes[unchanged]
     points = np.empty((len(mesh.points) + added, mesh.dimension))
     points[vertices] = nodes[:, : vertices.shape[1]]
     points[: len(mesh.points)] = mesh.points
     curved = None if mesh.curved is None else nodes
-    own = {"vertices": vertices, "labels": labels, "zones": mesh.zones[parents], "curved": curved}
-    return replace(mesh, points=points, family=1, **own)  # type: ignore[arg-type]
+    zones = mesh.zones[parents]
+    return replace(
+        mesh, points=points, vertices=vertices, labels=labels, zones=zones, curved=curved, family=1
+    )

@@ -27,7 +27,7 @@ class Lineage:
     def among(self, kept: Array) -> "Lineage":
         """For the `kept` vertices. One that loses a parent stays on all levels."""
         parents = self.parents[kept]
-        generations = self.generations[kept] * (kept[parents[:, 0]] & kept[parents[:, 1]])
+        generations = np.where(kept[parents[:, 0]] & kept[parents[:, 1]], self.generations[kept], 0)
         return Lineage(generations, np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0)[parents])
 
     def with_midpoints(self, count: int, edges: Array) -> "Lineage":

@@ -29,9 +29,11 @@ class Part:
         mesh: Cells, cells: Array | slice, original: Array, names: Array | None = None
     ) -> "Part":
         """Some `cells` of a mesh. By default a vertex's name is its index there."""
-        vertices, used = mesh.vertices[cells], np.zeros(len(mesh.points), bool)
+        vertices = mesh.vertices[cells]
+        used = np.zeros(len(mesh.points), bool)
         used[vertices] = True
-        places, lineage = np.cumsum(used, dtype=np.int32) - 1, NO_LINEAGE
+        places = np.cumsum(used, dtype=np.int32) - 1
+        lineage = NO_LINEAGE
         if mesh.lineage.generations.any():
             lineage = mesh.lineage.padded(len(used)).among(used)
         own = replace(
@@ -76,9 +78,11 @@ def _bisect(centres: Array, cells: Array, ranks: int, weights: Array | None = No
     """Cut across the axis of greatest spread, in proportion to the ranks on each side."""
     if ranks == 1 or not len(cells):
         return [cells] * ranks
-    own, lower = centres[:, cells], ranks // 2
-    along, cut = own[own.std(axis=1).argmax()], len(cells) * lower // ranks
+    own = centres[:, cells]
+    along = own[own.std(axis=1).argmax()]
+    lower = ranks // 2
     if weights is None:
+        cut = len(cells) * lower // ranks
         cells = cells[np.argpartition(along, cut)]
     else:
         cells = cells[np.argsort(along, kind="stable")]

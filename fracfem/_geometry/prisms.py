@@ -34,7 +34,8 @@ def extruded_mesh(
     The levels are even: walls meet the base and the lid at right angles, where the exponent is
     1 or 2 under any conditions. A `default` mesh has more cells across a thin domain.
     """
-    section, across = domain.section, _DEFAULT_ACROSS if default else _FEWEST_ACROSS
+    section = domain.section
+    across = _DEFAULT_ACROSS if default else _FEWEST_ACROSS
     h = max(h, SMALLEST_H * domain.width)
     slabs = max(across, int(cells_along(domain.height, h)))
     h = min(h, section.width / across)
@@ -60,7 +61,7 @@ def extrude(section: Cells, levels: Array) -> Cells:
     # A facet has the number of the corner opposite. It lies over an edge of the triangle if that
     # corner is the only one over its vertex.
     alone = (_RANKS[:, :, None] == _RANKS[:, None]).sum(axis=2) == 1
-    labels = np.tile(section.labels[triangles, local] * alone, (slabs, 1, 1, 1))
+    labels = np.tile(np.where(alone, section.labels[triangles, local], 0), (slabs, 1, 1, 1))
     labels[0, :, 0, -1], labels[-1, :, -1, 0] = len(section.sides), len(section.sides) + 1
     return Cells(
         "tetrahedron",

@@ -67,10 +67,14 @@ def _layered(mesh: Cells, outline: Outline, vertex: int, size: float, inner: boo
     size = max(size, _SMALLEST * np.abs(mesh.points).max())
     while True:
         edges, index = refine.distinct_edges(mesh)
-        edges = edges[np.any(edges == vertex, axis=1) & (inner | (np.bincount(index.ravel()) == 1))]
+        chosen = np.any(edges == vertex, axis=1)
+        if not inner:
+            chosen &= np.bincount(index.ravel()) == 1  # on the boundary
+        edges = edges[chosen]
         if refine.lengths(mesh, edges).max() <= size:
             return mesh
-        mesh, new = refine.split(mesh, edges)[0], slice(len(mesh.points), None)
+        new = slice(len(mesh.points), None)
+        mesh, _ = refine.split(mesh, edges)
         points = mesh.points.copy()
         points[new] = points[vertex] + (points[new] - points[vertex]) * 2 / _RATIO
         mesh = arcs.snap(replace(mesh, points=points), outline)

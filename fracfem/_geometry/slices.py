@@ -52,7 +52,7 @@ class _Pieces:
 
     def cut(self, line: Line) -> None:
         distances = np.array(self._points) @ line.normal - line.offset
-        signs = (np.sign(distances) * (np.abs(distances) > line.slack)).tolist()
+        signs = np.where(np.abs(distances) > line.slack, np.sign(distances), 0).tolist()
         crossings: dict[Edge, int] = {}
         for index, polygon in enumerate(self.polygons[:]):
             if not {-1, 1} <= {signs[vertex] for vertex in polygon}:

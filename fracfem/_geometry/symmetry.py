@@ -38,7 +38,7 @@ def check_radii(least: float, greatest: float) -> None:
 def with_axis(labels: Array, sides: Names, on_axis: Array) -> tuple[Array, Names]:
     """New labels, of which some may be unused, for facets of which these lie on the axis."""
     marked = tuple(names - {EXTERIOR} | {AXIS} for names in sides)
-    return labels + len(sides) * (on_axis & (labels > 0)), sides + marked
+    return np.where(on_axis & (labels > 0), labels + len(sides), labels), sides + marked
 
 
 def revolved(mesh: Cells, symmetry: str | None) -> Cells:

@@ -36,7 +36,8 @@ class Assembler:
         # The shifted problem at m = i gives M and S in one pass, as its two parts.
         self._A = A = self._in_cells(None, _shifted, diffusivity, zones)
         A.scatter_reverse()
-        self.ghosts, end = np.array(A.index_map(1).ghosts), A.indptr[space.size]
+        self.ghosts = np.array(A.index_map(1).ghosts)
+        end = A.indptr[space.size]
         kind = np.int32 if end <= np.iinfo(np.int32).max else np.int64
         self._pattern = A.indices[:end].astype(kind), A.indptr[: space.size + 1].astype(kind)
         self.mass, self.stiffness = self._rows(A.data.imag), self._rows(A.data.real)
@@ -110,7 +111,9 @@ class Assembler:
         values = coefficient.for_ufl(degree, zones)  # which also checks it, and finds its range
         if not cell_matrices.beats_ffcx(space):
             kernel = _compile(space, form(self._u, self._v, values, space.dx(degree)))
-            return dolfinx.fem.assemble_matrix(*([kernel] if A is None else [A, kernel]))
+            if A is None:
+                return dolfinx.fem.assemble_matrix(kernel)
+            return dolfinx.fem.assemble_matrix(A, kernel)
 
         def masked(points: Points) -> Array:
             return coefficient(points) * zones[space.grid.zones[points.cells], None, None, None]

@@ -36,8 +36,10 @@ def distribute(comm: Comm, make: Callable[[], Draft]) -> Grid:
 
 
 def from_parts(comm: Comm, part: Part) -> Grid:
-    mesh, vertices = _without_unused_zones(comm, part.mesh), number(comm, part.names)
-    vertex_map, corners = _index_map(comm, vertices), vertices.renumbered(mesh.vertices)
+    mesh = _without_unused_zones(comm, part.mesh)
+    vertices = number(comm, part.names)
+    vertex_map = _index_map(comm, vertices)
+    corners = vertices.renumbered(mesh.vertices)
     topology = dolfinx.cpp.mesh.Topology(
         dolfinx.mesh.to_type(mesh.kind),
         vertex_map,
@@ -53,7 +55,8 @@ def from_parts(comm: Comm, part: Part) -> Grid:
     element = basix.ufl.element(
         "Lagrange", mesh.kind, mesh.order, basix.LagrangeVariant.equispaced, shape=x.shape[1:]
     )
-    shapes, order = dolfinx.fem.coordinate_element(element.basix_element), nodes.order
+    shapes = dolfinx.fem.coordinate_element(element.basix_element)
+    order = nodes.order
     geometry = dolfinx.mesh.create_geometry(
         node_map, cell_nodes, shapes, x[order], nodes.numbers[order]
     )

@@ -75,9 +75,8 @@ def cell_integrals(
     )
     cover = patching.over_cells(grid, np.flatnonzero(rough))
     patches, error = adapted(cover, data, [data], size, effort)
-    if (
-        degree >= _PATCH_DEGREE
-    ):  # then a cell that came back whole is served as well by the plain rule
+    if degree >= _PATCH_DEGREE:
+        # A cell that came back whole is then served as well by the plain rule.
         before, after = (np.bincount(p.cells, minlength=grid.count) for p in (cover, patches))
         rough = after > before
     local[rough] = 0
@@ -89,11 +88,8 @@ def cell_integrals(
 
 def cell_blocks(space: Space, data: Sampler) -> list[Points]:
     """One quadrature for all times of data that vary in time, cut along the jumps that stay put."""
-    grid, degree, levels = (
-        space.grid,
-        space.quadrature_degree + FINE_DATA_DEGREE,
-        data.datum.interfaces(),
-    )
+    grid, degree = space.grid, space.quadrature_degree + FINE_DATA_DEGREE
+    levels = data.datum.interfaces()
     with together(space.comm):
         rough = features.near(grid, levels)
     patches = cut_along(patching.over_cells(grid, np.flatnonzero(rough)), levels)

@@ -145,8 +145,11 @@ class NonlinearTerms:
         return list(self._blocks(key, laws, in_cells(grid, np.arange(grid.count), self._degree)))
 
     def _blocks(self, key: str, laws: Laws, blocks: Iterable[Points]) -> Iterator[_Block]:
-        owners, entries = zone_owners(key, laws or ["default"], self._space.grid), [*laws.values()]
-        for points in blocks if laws else ():
+        owners = zone_owners(key, laws or ["default"], self._space.grid)
+        if not laws:
+            return
+        entries = list(laws.values())
+        for points in blocks:
             for owner, _, part in by_owner(owners, points):
                 if law := entries[owner]:
                     yield _Block(self._space, law, part, self._level)
@@ -230,10 +233,12 @@ class NonlinearTerms:
 
     def skips_feature(self, t: float, w: Array, negligible: float) -> bool:
         """Whether u passes one of the source or a side's flux, between the rows of `w`."""
-        w, comm, counts = self._extended(w), self._space.comm, []
+        w = self._extended(w)
+        comm = self._space.comm
         stride = 1 + self._space.grid.total_count // _SAMPLED_CELLS
         on_sides = 1 + int(stride ** (1 - 1 / self._space.grid.dimension)) // _SAMPLED_CELLS
         groups = [(self._source, stride), *((own, on_sides) for own in self._sides.values())]
+        counts = []
         with together(comm):
             for blocks, step in groups:
                 found = [block.passes_feature(t, w, negligible, step) for block in blocks]

@@ -118,9 +118,8 @@ class Points:
         table = np.where(np.abs(table) < _ON_FACET, 0, table)
         nearest = np.take_along_axis(self._nodes, table.argmax(axis=2)[None], axis=2)
         x = np.full((3, *self.shape), self.grid.height)
-        x[: len(nearest)] = nearest + (table * (self._nodes[:, :, None] - nearest[..., None])).sum(
-            3
-        )
+        offsets = self._nodes[:, :, None] - nearest[..., None]
+        x[: len(nearest)] = nearest + (table * offsets).sum(axis=3)
         # On the positive x axis theta is 0 or 2 pi; the sign of zero says which side we are on.
         if self.grid.dimension > 1:
             side = np.copysign(0.0, self._nodes[1].mean(axis=1, keepdims=True))

@@ -90,9 +90,8 @@ class _Document:
         """The plain grids. A time series holds results, and counts only if there is no other."""
         grids = self._top.findall("Xdmf/Domain/Grid")
         series = [g for g in grids if g.get("CollectionType", "").lower() == "temporal"]
-        grids = [g for g in grids if g not in series] or [
-            s for g in series for s in g.findall("Grid")
-        ][:1]
+        steps = [step for g in series for step in g.findall("Grid")]
+        grids = [g for g in grids if g not in series] or steps[:1]
         if not grids:
             raise InputError("holds no mesh, for it has no Grid; save the mesh in it")
         if any(grid.find("Grid") is not None for grid in grids):
@@ -249,12 +248,16 @@ def _unmix(stream: Array) -> list[tuple[layouts.Layout, Array, Array]]:
     numbers, at, place = stream.tolist(), 0, 0
     types, found = {}, defaultdict(list)
     while at < len(numbers):
-        code, counted = numbers[at], numbers[at] in _COUNTED
-        key = code, sum(numbers[at + 1 : at + 2]) if counted else 0
+        code, start, given = numbers[at], at + 1, 0
+        if code in _COUNTED:
+            given = numbers[start] if start < len(numbers) else 0
+            start += 1
+        key = code, given
         if key not in types:
-            types[key] = _layout((_COUNTED | _MIXED).get(code, f"type {code}"), key[1])
-        found[key].append((at + 1 + counted, place))
-        at, place = at + 1 + counted + types[key][1], place + 1
+            types[key] = _layout((_COUNTED | _MIXED).get(code, f"type {code}"), given)
+        found[key].append((start, place))
+        at = start + types[key][1]
+        place += 1
     if at > len(numbers):
         raise InputError("is damaged: its last cell is cut short")
     pieces = []
