@@ -92,6 +92,7 @@ def _parts(blocks: list[Block], split: bool) -> list[tuple[Block, list[int]]]:
 
 
 def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
+    """The checked mesh of the blocks of highest dimension; those one lower name its sides."""
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 1 and _on_x_axis(x, blocks):
@@ -131,7 +132,7 @@ def assemble(x: Array, blocks: list[Block], simplices: bool) -> Cells:
     unusable |= _loose_groups(faces, x, keys(vertices[:, reference.facets(kind)], len(x)))
     curved = None
     if order > 1:
-        lattice = reference.shape_functions(kind, 1, reference.element(kind, order).points)
+        lattice = reference.node_weights(kind, order)
         shapes = [b.map(x, lattice @ reference.vertices(b.kind)[corners]) for b, corners in parts]
         curved = np.concatenate(shapes)[first, :, :dimension]
     kept, vertices = np.unique(vertices[first], return_inverse=True)
@@ -203,17 +204,28 @@ def _by_group(blocks: list[Block], members: list[Array]) -> dict[str, Array]:
 
 def _check_cells(mesh: Cells) -> None:
     """Refuse cells that are flat, folded or laid over each other."""
-    nodes = mesh.points[mesh.vertices] if mesh.curved is None else mesh.curved
+    nodes = mesh.cell_nodes()
     nodes = nodes - nodes[:, :1]
-    # A straight triangle has one Jacobian; other cells are sampled at the points of a rule.
+    determinants = _jacobian_determinants(mesh, nodes)
+    least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
+    one_sign = np.all(determinants > least, axis=0) | np.all(determinants < -least, axis=0)
+    wrong = ~one_sign | _overlaps_neighbour(mesh, np.sign(determinants[0]))
+    if wrong.any():
+        where = place(mesh.points[mesh.vertices[wrong.argmax()]].mean(axis=0))
+        raise InputError(f"has a flat, folded or overlapping cell at {where}; mesh it again")
+
+
+def _jacobian_determinants(mesh: Cells, nodes: Array) -> Array:
+    """[point, cell]. A straight triangle has one; other cells are sampled at a rule's points."""
     rule_degree = 1 if nodes.shape[1] == 3 else 4
     samples, _ = basix.make_quadrature(basix.CellType[mesh.kind], rule_degree)
     gradients = reference.element(mesh.kind, mesh.order).tabulate(1, samples)[1:, :, :, 0]
-    volumes = np.array([np.linalg.det(gradients[:, q] @ nodes) for q in range(len(samples))])
-    least = _FLAT_CELL * np.abs(nodes).max(axis=(1, 2)) ** mesh.dimension
-    wrong = ~(np.all(volumes > least, axis=0) | np.all(volumes < -least, axis=0))
-    # A facet belongs to one or two cells, and two must lie on its opposite sides.
-    facets = mesh.vertices[:, reference.facets(mesh.kind)]
+    return np.array([np.linalg.det(gradients[:, q] @ nodes) for q in range(len(samples))])
+
+
+def _overlaps_neighbour(mesh: Cells, orientations: Array) -> Array:
+    """[cell]. A facet belongs to one or two cells, and two must lie on its opposite sides."""
+    facets = mesh.facet_vertices()
     _, index, uses = np.unique(
         keys(facets, len(mesh.points)).ravel(), return_inverse=True, return_counts=True
     )
@@ -223,9 +235,6 @@ def _check_cells(mesh: Cells) -> None:
         # A facet's orientation is the parity of its vertices' order and of its place in the cell.
         inversions = np.count_nonzero(facets[..., i] > facets[..., j], axis=2)
         parity = inversions + np.arange(mesh.dimension + 1)
-        facing = (-1.0) ** parity * np.sign(volumes[0])[:, None]
+        facing = (-1.0) ** parity * orientations[:, None]
         clash |= np.abs(np.bincount(index, facing.ravel())) > 1
-    wrong |= clash[index].reshape(facets.shape[:2]).any(axis=1)
-    if wrong.any():
-        where = place(mesh.points[mesh.vertices[wrong.argmax()]].mean(axis=0))
-        raise InputError(f"has a flat, folded or overlapping cell at {where}; mesh it again")
+    return clash[index].reshape(facets.shape[:2]).any(axis=1)

@@ -12,6 +12,8 @@ from fracfem._types import Array
 EXTERIOR = "\0exterior"  # the group of all boundary facets; no user can write this name
 INTERFACE = "\0interface"  # the inner facets between regions
 
+_MAP_COORDINATE = 1e3  # a larger one is shown with more digits
+
 type Names = tuple[frozenset[str], ...]
 
 
@@ -46,6 +48,22 @@ class Cells:
     def dimension(self) -> int:
         return self.points.shape[1]
 
+    def cell_nodes(self, cells: Array | slice = slice(None)) -> Array:
+        """The coordinates [cell, node, axis] that describe the shapes of those cells."""
+        return self.points[self.vertices[cells]] if self.curved is None else self.curved[cells]
+
+    def facet_vertices(self) -> Array:
+        """[cell, facet, corner]."""
+        return self.vertices[:, reference.facets(self.kind)]
+
+    def facet_keys(self) -> Array:
+        """[cell, facet]: the `keys`, which are equal where two cells share a facet."""
+        return keys(self.facet_vertices(), len(self.points))
+
+    def in_group(self, name: str) -> Array:
+        """Which facets [cell, facet] have that name."""
+        return np.array([name in names for names in self.sides])[self.labels]
+
     def nodes(self) -> tuple[Array, Array]:
         """All the points that describe the cells' shapes, and each cell's indices into them."""
         if self.curved is None:
@@ -59,8 +77,7 @@ class Cells:
         multiples of 1 / order along each of up to three axes, so order^3 makes them integers.
         """
         assert self.curved is not None
-        lattice = reference.element(self.kind, self.order).points
-        weights = np.rint(reference.shape_functions(self.kind, 1, lattice) * self.order**3)
+        weights = np.rint(reference.node_weights(self.kind, self.order) * self.order**3)
         keys = _tokens(numbers)[self.vertices] @ weights.astype(np.uint64).T
         names, first, index = np.unique(keys.ravel(), return_index=True, return_inverse=True)
         return self.curved.reshape(-1, self.dimension)[first], index.reshape(keys.shape), names
@@ -73,7 +90,7 @@ def is_hidden(name: str) -> bool:
 
 def place(x: Array) -> str:
     """A point, for a message, with enough digits for map coordinates."""
-    return f"({', '.join(f'{c:.10g}' if abs(c) > 1e3 else f'{c:.6g}' for c in x)})"
+    return f"({', '.join(f'{c:.10g}' if abs(c) > _MAP_COORDINATE else f'{c:.6g}' for c in x)})"
 
 
 def _tokens(numbers: Array) -> Array:
@@ -108,7 +125,7 @@ def with_interfaces(mesh: Cells) -> Cells:
     """The mesh with INTERFACE among the names of each facet between two zones."""
     if any(INTERFACE in names for names in mesh.sides) or not np.ptp(mesh.zones):
         return mesh
-    facets = keys(mesh.vertices[:, reference.facets(mesh.kind)], len(mesh.points)).ravel()
+    facets = mesh.facet_keys().ravel()
     order = np.lexsort((-mesh.labels.ravel(), facets))  # of two, the labelled one comes first
     zones = mesh.zones[order // mesh.labels.shape[1]]
     between = order[:-1][(np.diff(facets[order]) == 0) & (np.diff(zones) != 0)]

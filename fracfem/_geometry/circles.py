@@ -21,8 +21,9 @@ END_CLIP = 1e-3  # avoids 0 / 0 at the ends of an arc, where the blending weight
 _PAST_RIM = 1e-3  # of a ring's thickness; vertices that were merged can lie a little outside it
 _ROUNDING = 4e-15  # of a coordinate: about twenty units in the last place
 _RING_ERROR = 1e-3  # of its thickness: how far a ring's cells may stray, so that probes find them
-_PINCHED = 0.25  # a corner is, if the Jacobian there is below this share of that at the centre
+_PINCHED = 0.25  # a corner is pinched if its Jacobian is below this share of the centre's
 _FOLDED = -0.05  # the same share; at a cusp it is 0 but for the error of interpolation
+_ON_CIRCLE_ULPS = 4  # a vertex within so many units in the last place of a circle is not moved
 _FLIP_ROUNDS = 3
 
 
@@ -69,9 +70,8 @@ def _centers(mesh: Cells, plan: Plan) -> tuple[Array, Array]:
     of_cells = np.full(len(corners), np.nan, complex)
     for ring in plan.rings:
         of_cells[_in_ring(corners, ring)] = ring.center
-    edges, index = refine.distinct_edges(mesh)
-    index = index[:, ::-1]  # a facet has the number of the vertex opposite
-    of_edges = np.empty(len(edges), complex)
+    index = refine.facet_edges(mesh)
+    of_edges = np.empty(index.max(initial=-1) + 1, complex)
     of_edges[index] = of_cells[:, None]
     of_edges[index[of_edges[index] != of_cells[:, None]]] = np.nan  # its two cells disagree
     labelled = mesh.labels > 0
@@ -88,7 +88,7 @@ def bulging(mesh: Cells, plan: Plan) -> Array:
 
 def _shapes(mesh: Cells, plan: Plan, order: int) -> Array:
     """Each cell's nodes, from its first corner."""
-    weights = reference.shape_functions("triangle", 1, reference.element("triangle", order).points)
+    weights = reference.node_weights("triangle", order)
     corners = as_complex(mesh.points)[mesh.vertices]
     of_cells, of_facets = _centers(mesh, plan)
     nodes = (corners - corners[:, :1]) @ weights.T + _polar_offsets(corners, of_cells, weights)
@@ -103,12 +103,12 @@ def _shapes(mesh: Cells, plan: Plan, order: int) -> Array:
     return nodes
 
 
-def _corner_shares(nodes: Array, order: int) -> Array:
+def _jacobian_ratios(nodes: Array, order: int) -> Array:
     """The least Jacobian at the nodes near each corner, over its size at the cell's centre."""
     element = reference.element("triangle", order)
     _, by_x, by_y = element.tabulate(1, np.r_[element.points, [[1 / 3, 1 / 3]]])[..., 0]
     jacobians = cross(nodes @ by_x.T, nodes @ by_y.T)
-    nearest = reference.shape_functions("triangle", 1, element.points).argmax(axis=1)
+    nearest = reference.node_weights("triangle", order).argmax(axis=1)
     least = np.stack([jacobians[:, :-1][:, nearest == i].min(axis=1) for i in range(3)], axis=1)
     return least / np.maximum(np.abs(jacobians[:, -1:]), np.finfo(float).tiny)
 
@@ -116,13 +116,13 @@ def _corner_shares(nodes: Array, order: int) -> Array:
 def pinched(mesh: Cells, plan: Plan) -> Array:
     """The corners [cell, corner] that curving nearly closes, other than the plan's own angles."""
     order = 4  # shows a fold as well as any higher one
-    shares = _corner_shares(_shapes(mesh, plan, order), order)
+    ratios = _jacobian_ratios(_shapes(mesh, plan, order), order)
     drawn = plan.cusps | np.array([len(around) > 1 for around in plan.wedges])
     given = np.pad(drawn, (0, len(mesh.points) - len(drawn)))[mesh.vertices]
-    _, index = refine.distinct_edges(mesh)
-    on_curve = np.isin(index[:, ::-1], index[:, ::-1][mesh.labels > 0])
-    given &= on_curve.sum(axis=1, keepdims=True) - on_curve == 2
-    return shares < np.where(given, _FOLDED, _PINCHED)
+    index = refine.facet_edges(mesh)
+    on_curve = np.isin(index, index[mesh.labels > 0])
+    given &= np.roll(on_curve, 1, axis=1) & np.roll(on_curve, -1, axis=1)  # both facets at a corner
+    return ratios < np.where(given, _FOLDED, _PINCHED)
 
 
 def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
@@ -131,10 +131,10 @@ def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
     if order == 1 or not plan.circles:
         return mesh
     nodes, corners = _shapes(mesh, plan, order), mesh.points[mesh.vertices]
-    shares = _corner_shares(nodes, order).min(axis=1)
-    if shares.min() < _FOLDED:
+    ratios = _jacobian_ratios(nodes, order).min(axis=1)
+    if ratios.min() < _FOLDED:
         raise InputError(
-            f"domain: curved cells fold near {place(corners[shares.argmin(), 0])}, where a circle "
+            f"domain: curved cells fold near {place(corners[ratios.argmin(), 0])}, where a circle "
             "comes very close to another edge; widen or close that gap, or try another cell size"
         )
     curved = corners[:, :1] + as_pairs(nodes)
@@ -143,7 +143,8 @@ def curve(mesh: Cells, plan: Plan, degree: int) -> Cells:
 
 
 def _order_for_rings(mesh: Cells, plan: Plan) -> int:
-    corners, order = as_complex(mesh.points)[mesh.vertices], 1
+    corners = as_complex(mesh.points)[mesh.vertices]
+    order = 1
     for ring in plan.rings:
         spokes = corners[_in_ring(corners, ring)] - ring.center
         sweep = np.abs(np.angle(spokes / np.roll(spokes, 1, axis=1))).max(initial=0)
@@ -158,16 +159,17 @@ def snap(mesh: Cells, plan: Plan) -> Cells:
     """Move the vertices that one refinement has added from the chords to the arcs."""
     if not plan.circles:
         return mesh
-    z, ends = as_complex(mesh.points), mesh.vertices[:, reference.facets("triangle")]
+    z = as_complex(mesh.points)
+    ends = mesh.facet_vertices()
     if plan.rings:
-        _snap_in_rings(mesh, plan, z, np.unique(ends[mesh.labels > 0]))
+        z = _snapped_in_rings(mesh, plan, z, np.unique(ends[mesh.labels > 0]))
     on = _facet_circles(mesh, plan)
     for index, circle in enumerate(plan.circles):
         moved = np.unique(ends[on == index])
         moved = moved[moved >= len(plan.points)]
         spokes = z[moved] - circle.center
         excess = np.abs(spokes) - circle.radius
-        rounding = 4 * math.ulp(abs(circle.center) + circle.radius)
+        rounding = _ON_CIRCLE_ULPS * math.ulp(abs(circle.center) + circle.radius)
         z[moved] -= np.where(np.abs(excess) > rounding, excess, 0) * spokes / np.abs(spokes)
     mesh = replace(mesh, points=as_pairs(z))
     for _ in range(_FLIP_ROUNDS):
@@ -177,7 +179,7 @@ def snap(mesh: Cells, plan: Plan) -> Cells:
     return mesh
 
 
-def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
+def _snapped_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> Array:
     """A new vertex is known by being exactly halfway between two older neighbours."""
     edges = refine.distinct_edges(mesh)[0]
     edges = edges[~np.isin(edges[:, 1], labelled)]
@@ -191,15 +193,17 @@ def _snap_in_rings(mesh: Cells, plan: Plan, z: Array, labelled: Array) -> None:
     triples = triples[np.argsort(triples[:, 2], kind="stable")]
     at, first = np.unique(triples[:, 0], return_index=True)
     ends = z[triples[first, 1:]]
+    z = z.copy()
     for ring in plan.rings:
         centers = np.where(_in_ring(ends, ring), ring.center, np.nan)
         z[at] += _polar_offsets(ends, centers, np.full((1, 2), 0.5))[:, 0]
+    return z
 
 
 def _flip(mesh: Cells, pinched_corners: Array) -> Cells:
     """Open each pinched corner by flipping the unlabelled edge at it, where that is possible."""
     z, vertices, labels = as_complex(mesh.points), mesh.vertices.copy(), mesh.labels.copy()
-    index = refine.distinct_edges(mesh)[1][:, ::-1]
+    index = refine.facet_edges(mesh)
     done: set[int] = set()
     for cell, corner in np.argwhere(pinched_corners):
         for facet in ((corner + 1) % 3, (corner + 2) % 3):

@@ -1,8 +1,9 @@
 """Refinement that keeps the long thin cells of a coat in line, and new vertices on their circles.
 
-Such a cell is a needle: two long edges and a short one. Halving just one long edge would make an
-angle near 180 degrees, which approximates badly, and folds when it is curved. So both are halved,
-and that runs on across the coat. Domains without a plan are refined as in `refine`.
+A coat is a thin region, such as a coating. Its cells are needles, with two long edges and a short
+one. Halving just one long edge would make an angle near 180 degrees, which approximates badly, and
+folds when it is curved. So both are halved, and that runs on across the coat. Domains without a
+`Plan` are refined as in `refine`.
 """
 
 from dataclasses import replace
@@ -39,12 +40,15 @@ def bisect(mesh: Cells, marked: Array, domain: object, thinner: bool = True) -> 
     chosen = np.zeros(len(edges), bool)
     chosen[index[marked, 2]] = True
     across = chosen.copy()
-    across[index[marked[needles[marked]], 0]] |= thinner
+    if thinner:
+        across[index[marked[needles[marked]], 0]] = True
     finer, parents = _split(mesh, across, domain.plan, keep_angles=True)
     if domain.plan.circles and (pinched := circles.pinched(finer, domain.plan).any(axis=1)).any():
         # Next to an arc, those cells must get shorter before they get thinner.
-        spoilt = index[parents[pinched]]
-        across[spoilt[:, 0]], across[spoilt[:, 2]] = chosen[spoilt[:, 0]], True
+        pinched_edges = index[parents[pinched]]
+        shortest, longest = pinched_edges[:, 0], pinched_edges[:, 2]
+        across[shortest] = chosen[shortest]
+        across[longest] = True
         return _split(mesh, across, domain.plan, keep_angles=True)
     return finer, parents
 
@@ -54,7 +58,7 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     edges, index, lengths, needles = _long_edges(mesh)
     # A cell that is made thinner needs a shorter arc, or the arc would cross it.
     bent, facets = np.nonzero(circles.bulging(mesh, plan))
-    bent_edges = refine.distinct_edges(mesh)[1][bent, 2 - facets]  # edges run opposite to facets
+    bent_edges = refine.facet_edges(mesh)[bent, facets]
     chosen, count = chosen.copy(), 0
     while chosen.sum() > count:  # until no more edges must follow
         count = chosen.sum()
@@ -74,7 +78,7 @@ def _split(mesh: Cells, chosen: Array, plan: Plan, keep_angles: bool) -> tuple[C
     shared = np.flatnonzero(pairs[1:, 2] == pairs[:-1, 2])
     first, second = pairs[shared], pairs[shared + 1]
     apart = (edges[first[:, 0], :, None] != edges[second[:, 0], None]).all(axis=(1, 2))
-    labelled = refine.distinct_edges(mesh)[1][:, ::-1][mesh.labels > 0]
+    labelled = refine.facet_edges(mesh)[mesh.labels > 0]
     first = first[apart & ~np.isin(first[:, 2], labelled)]
     first = first[~np.isin(first[:, 1], first[:, 2])]  # none may move onto one that moves too
     finer, kept = _merged(finer, middles[first[:, 2]], middles[first[:, 1]])
@@ -94,8 +98,8 @@ def _merged(mesh: Cells, old: Array, new: Array) -> tuple[Cells, Array]:
     distinct, first = np.unique(facets[kept], return_index=True)
     labels = mesh.labels[kept]
     labels.flat[first[np.searchsorted(distinct, facets[lost])]] = mesh.labels[lost]
-    own = {"vertices": vertices[kept], "labels": labels, "zones": mesh.zones[kept]}
-    return replace(mesh, points=mesh.points[remains], **own), kept  # type: ignore[arg-type]
+    points, zones = mesh.points[remains], mesh.zones[kept]
+    return replace(mesh, points=points, vertices=vertices[kept], labels=labels, zones=zones), kept
 
 
 def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
@@ -108,7 +112,7 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
     if plan.circles:
         radius = min(circle.radius for circle in plan.circles)
         at_cusp = np.isin(targets, np.flatnonzero(plan.cusps))
-        sizes = np.maximum(sizes, at_cusp * _SMALLEST_AT_CUSP * radius)
+        sizes = np.maximum(sizes, np.where(at_cusp, _SMALLEST_AT_CUSP * radius, 0))
     while True:
         edges, _, lengths, _ = _long_edges(mesh)
         longest = np.zeros(len(mesh.points))
@@ -122,6 +126,6 @@ def toward(mesh: Cells, targets: Array, sizes: Array, domain: object) -> Cells:
         count = 0
         while np.isfinite(least).sum() > count:  # until no more vertices are reached
             count = np.isfinite(least).sum()
-            rungs = edges[lengths < least[edges].min(axis=1)]
-            np.minimum.at(least, rungs, least[rungs].min(axis=1, keepdims=True))
+            short_edges = edges[lengths < least[edges].min(axis=1)]
+            np.minimum.at(least, short_edges, least[short_edges].min(axis=1, keepdims=True))
         mesh = _split(mesh, lengths >= least[edges].min(axis=1), plan, keep_angles=False)[0]

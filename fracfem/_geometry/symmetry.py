@@ -6,7 +6,6 @@ import numpy as np
 
 from fracfem import _checks
 from fracfem._errors import InputError
-from fracfem._geometry import reference
 from fracfem._geometry.cells import EXTERIOR, Cells, Names
 from fracfem._types import Array
 
@@ -39,7 +38,7 @@ def check_radii(least: float, greatest: float) -> None:
 def with_axis(labels: Array, sides: Names, on_axis: Array) -> tuple[Array, Names]:
     """New labels, of which some may be unused, for facets of which these lie on the axis."""
     marked = tuple(names - {EXTERIOR} | {AXIS} for names in sides)
-    return labels + len(sides) * (on_axis & (labels > 0)), sides + marked
+    return np.where(on_axis & (labels > 0), labels + len(sides), labels), sides + marked
 
 
 def revolved(mesh: Cells, symmetry: str | None) -> Cells:
@@ -48,7 +47,7 @@ def revolved(mesh: Cells, symmetry: str | None) -> Cells:
         return mesh
     radii = mesh.points[:, 0]
     check_radii(radii.min(), radii.max())
-    on_axis = (radii <= ON_AXIS * radii.max())[mesh.vertices[:, reference.facets(mesh.kind)]]
+    on_axis = (radii <= ON_AXIS * radii.max())[mesh.facet_vertices()]
     labels, sides = with_axis(mesh.labels, mesh.sides, on_axis.all(axis=2))
     used = np.union1d([0], labels)
     labels = np.searchsorted(used, labels).astype(np.int32)

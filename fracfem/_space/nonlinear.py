@@ -26,15 +26,16 @@ from fracfem._parallel import largest, summed, together
 from fracfem._space import forms
 from fracfem._space.assembly import Assembler, Refillable
 from fracfem._space.boundary import Side
-from fracfem._space.coefficients import Coefficient, unresolved_share
+from fracfem._space.coefficients import Coefficient
 from fracfem._space.points import Points, in_cells
 from fracfem._space.regions import by_owner, zone_owners
 from fracfem._space.sampler import Sampler, make_sampler
 from fracfem._space.skipped import passes_feature
 from fracfem._space.space import DATA_DEGREE, Space
+from fracfem._space.unresolved import unresolved_share
 from fracfem._types import Array
 
-_NEGATIVE = 1e-3  # of the largest K; less is the wiggle ahead of a front where K vanishes
+_NEGATIVE = 1e-3  # of the largest K; less is the undershoot ahead of a front where K vanishes
 _SAMPLED_CELLS = 16  # about so many stand for all, in the search for skipped features
 _MANY_POINTS = 0.25  # the share of those that must skip one
 
@@ -144,8 +145,11 @@ class NonlinearTerms:
         return list(self._blocks(key, laws, in_cells(grid, np.arange(grid.count), self._degree)))
 
     def _blocks(self, key: str, laws: Laws, blocks: Iterable[Points]) -> Iterator[_Block]:
-        owners, entries = zone_owners(key, laws or ["default"], self._space.grid), [*laws.values()]
-        for points in blocks if laws else ():
+        owners = zone_owners(key, laws or ["default"], self._space.grid)
+        if not laws:
+            return
+        entries = list(laws.values())
+        for points in blocks:
             for owner, _, part in by_owner(owners, points):
                 if law := entries[owner]:
                     yield _Block(self._space, law, part, self._level)
@@ -194,8 +198,10 @@ class NonlinearTerms:
                 stiffness.append((block.points, np.maximum(K, 0) - K0))
                 drift = -block.slopes(t, w) * (K > 0) * block.gradients(w[None])[:, 0]
                 velocity.append((block.points, np.moveaxis(drift, 0, 2)))
-            transfers = [(b.points, -b.slopes(t, w)) for own in self._sides.values() for b in own]
-        matrix = self._assembler.on_facets(transfers)
+            robin_coefficients = [
+                (b.points, -b.slopes(t, w)) for own in self._sides.values() for b in own
+            ]
+        matrix = self._assembler.on_facets(robin_coefficients)
         if self._equation.diffusivity_laws:  # all three have the same pattern
             matrix.data += self._stiffness.matrix(stiffness).data
             matrix.data += self._advection.matrix(velocity).data
@@ -227,10 +233,12 @@ class NonlinearTerms:
 
     def skips_feature(self, t: float, w: Array, negligible: float) -> bool:
         """Whether u passes one of the source or a side's flux, between the rows of `w`."""
-        w, comm, counts = self._extended(w), self._space.comm, []
+        w = self._extended(w)
+        comm = self._space.comm
         stride = 1 + self._space.grid.total_count // _SAMPLED_CELLS
         on_sides = 1 + int(stride ** (1 - 1 / self._space.grid.dimension)) // _SAMPLED_CELLS
         groups = [(self._source, stride), *((own, on_sides) for own in self._sides.values())]
+        counts = []
         with together(comm):
             for blocks, step in groups:
                 found = [block.passes_feature(t, w, negligible, step) for block in blocks]
@@ -270,8 +278,8 @@ class NonlinearTerms:
         throughout = largest(comm, [-K.max(axis=1).min() for K in values])
         return anywhere > margin, throughout > margin
 
-    def diffusivity(self, t: float, w: Array) -> "Frozen":
-        return Frozen(self, np.array([t]), self._space.extended(w)[None])
+    def diffusivity(self, t: float, w: Array) -> "FrozenDiffusivity":
+        return FrozenDiffusivity(self, np.array([t]), self._space.extended(w)[None])
 
     def apply(self, times: Array, w: Array, points: Points, vectors: Array) -> Array:
         """K(u) times `vectors[axis, cell, point]`, at any points."""
@@ -301,7 +309,7 @@ def _size(data: Sampler, points: Points) -> Array:
 
 
 @dataclass(frozen=True)
-class Frozen:
+class FrozenDiffusivity:
     """The diffusivity for one u, in the manner of a `Coefficient`."""
 
     terms: NonlinearTerms

@@ -46,6 +46,7 @@ _MIXED = {
     50: "hex_27",
 }
 _MOST_HEXAHEDRON_NODES = 27  # beyond this, XDMF's node order is not VTK's
+_SHOWN_CHARACTERS = 100  # of NumPy's complaint
 _INCLUDE = "{*}include"
 
 
@@ -89,9 +90,8 @@ class _Document:
         """The plain grids. A time series holds results, and counts only if there is no other."""
         grids = self._top.findall("Xdmf/Domain/Grid")
         series = [g for g in grids if g.get("CollectionType", "").lower() == "temporal"]
-        grids = [g for g in grids if g not in series] or [
-            s for g in series for s in g.findall("Grid")
-        ][:1]
+        steps = [step for g in series for step in g.findall("Grid")]
+        grids = [g for g in grids if g not in series] or steps[:1]
         if not grids:
             raise InputError("holds no mesh, for it has no Grid; save the mesh in it")
         if any(grid.find("Grid") is not None for grid in grids):
@@ -226,7 +226,7 @@ def _numbers(words: list[str], is_float: bool) -> Array:
         try:
             return np.array(words, dtype)
         except (ValueError, OverflowError) as error:
-            cause = str(error)[:100]
+            cause = str(error)[:_SHOWN_CHARACTERS]
     raise InputError(f"is damaged: an array holds something other than numbers ({cause})")
 
 
@@ -248,12 +248,16 @@ def _unmix(stream: Array) -> list[tuple[layouts.Layout, Array, Array]]:
     numbers, at, place = stream.tolist(), 0, 0
     types, found = {}, defaultdict(list)
     while at < len(numbers):
-        code, counted = numbers[at], numbers[at] in _COUNTED
-        key = code, sum(numbers[at + 1 : at + 2]) if counted else 0
+        code, start, given = numbers[at], at + 1, 0
+        if code in _COUNTED:
+            given = numbers[start] if start < len(numbers) else 0
+            start += 1
+        key = code, given
         if key not in types:
-            types[key] = _layout((_COUNTED | _MIXED).get(code, f"type {code}"), key[1])
-        found[key].append((at + 1 + counted, place))
-        at, place = at + 1 + counted + types[key][1], place + 1
+            types[key] = _layout((_COUNTED | _MIXED).get(code, f"type {code}"), given)
+        found[key].append((start, place))
+        at = start + types[key][1]
+        place += 1
     if at > len(numbers):
         raise InputError("is damaged: its last cell is cut short")
     pieces = []
