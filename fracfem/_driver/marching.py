@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fracfem._driver import advice, fluxes
-from fracfem._driver.evolution import Evolution, Result
+from fracfem._driver.evolution import Evolution
 from fracfem._driver.factors import Factors
 from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.forcing import Forcing
@@ -17,6 +17,7 @@ from fracfem._driver.march import AT_A_SWITCH, March, State, first_step
 from fracfem._driver.operators import MASS
 from fracfem._driver.outputs import TotalsAndProbes
 from fracfem._driver.request import Settings
+from fracfem._driver.result import Result
 from fracfem._driver.stages import JUST_BEFORE, StageEquations
 from fracfem._driver.system import System
 from fracfem._equation import Equation
@@ -87,7 +88,9 @@ class Marching(Evolution):
         rough: float | None,
     ) -> Result:
         system, accuracy = self.system, max(self.settings.accuracy, rough or 0)
-        terms, forcing, w = self._terms(self._background), Forcing(system, self._loads), self._u0h()
+        terms = self._terms(self._background)
+        forcing = Forcing(system, self._loads)
+        w = self._initial.u0h
         method = Radau(stages_for(accuracy))
         landmarks = forcing.landmarks(times[-1], self.equation.laws)
         time_of_rate = partial(self._reaction_time, times[-1], given)

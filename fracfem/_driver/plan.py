@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from fracfem._driver import fluxes
 from fracfem._driver.factors import Factors
 from fracfem._driver.loads import Load
 from fracfem._driver.request import Settings
@@ -100,6 +101,22 @@ class Plan:
             if x.tested or reuse is Reuse.ONLY:
                 return plan, x, flux
             mode = Reuse.SKETCH if len(plan.inversion.nodes) > _SETTLED * count else reuse
+
+    def boundary_sums(self, flux: Array, given: Factors) -> tuple[Array, Array]:
+        """The fluxes at the times, from those at the nodes, and each vector's factor in time."""
+        inversion, loads = self.inversion, self.loads
+        amplitudes = self.amplitudes(given)
+        # A factor is the response of the identity.
+        identity = np.broadcast_to(np.eye(inversion.loads), (*flux.shape[:2], inversion.loads))
+        sums = inversion.sum(np.concatenate([flux * amplitudes[:, None], identity], axis=2))[0]
+        flux, amounts = np.split(sums, [flux.shape[2]], axis=1)
+        by_load = np.split(amounts, np.cumsum([len(load.vectors) for load in loads])[:-1], axis=1)
+        exact = [
+            fluxes.exact_amounts(self.system, load, inversion.times, own)
+            for load, own in zip(loads, by_load)
+        ]
+        of_data = (np.hstack(exact) * amplitudes) @ self.transformed.flux_of_data(given)
+        return flux + of_data, amounts * amplitudes
 
     def _refined(
         self, given: Factors, accuracy: float, reuse: Reuse

@@ -10,10 +10,11 @@ import numpy as np
 from fracfem._data.datum import FieldData
 from fracfem._data.quantities import Quantity
 from fracfem._driver import outputs, request, wells
-from fracfem._driver.evolution import Evolution, Result
+from fracfem._driver.evolution import Evolution
 from fracfem._driver.factors import Factors
 from fracfem._driver.marching import evolution_for
 from fracfem._driver.request import Settings
+from fracfem._driver.result import Result
 from fracfem._driver.system import System
 from fracfem._geometry import arcs
 from fracfem._geometry.extrusion import Extruded
