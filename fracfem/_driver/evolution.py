@@ -243,7 +243,7 @@ class Evolution:
         system = self.system
         loads = [_amplified(load, given.amplitude(load)) for load in self._loads]
         flux = fluxes.at_start(system, start, given.constants(system), loads)
-        return flux * given.transfers(system)
+        return flux * given.robin_scales(system)
 
 
 def _amplified(load: Load, amplitude: float) -> Load:

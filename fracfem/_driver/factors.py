@@ -39,8 +39,8 @@ class Factors:
         """A load is known by its term's factor in space."""
         return self.amplitudes.get(load.term.space, 1.0)
 
-    def transfers(self, system: System) -> Array:
-        """[side]: the scale of its transfer, which its load holds too; 1 if it has none."""
+    def robin_scales(self, system: System) -> Array:
+        """[side]: the scale of its Robin coefficient, which its load holds too; else 1."""
         scales = {
             name: self.scales.get(part, 1.0)
             for part in system.parts

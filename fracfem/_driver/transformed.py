@@ -34,23 +34,24 @@ class TransformedProblem:
         self, system: System, loads: Sequence[Load], solver: NodeSolver, shift: float
     ) -> None:
         self._system, self._solver = system, solver
+        self._loads = [load for load in loads for _ in load.vectors]  # that of each vector
         counts = [len(load.vectors) for load in loads]
-        kinds = np.repeat(np.array([load.kind for load in loads], object), counts)
+        kinds = np.array([load.kind for load in self._loads], object)
         vectors = np.concatenate([load.vectors for load in loads])
+
+        # Dirichlet values are lifted, and so are the ambient values of some Robin sides.
         with closing_together(Corrector(system, shift)) as corrector:
             self._fluxes = Fluxes(system, corrector)
             dirichlet = kinds == Kind.DIRICHLET
             robin = np.repeat([corrector.needs_lift(load) for load in loads], counts)
             self.lifted = dirichlet | robin
-            values, ambient = (
-                vectors[self.lifted] * of[self.lifted, None] for of in (dirichlet, robin)
-            )
+            values = vectors[self.lifted] * dirichlet[self.lifted, None]
+            ambient = vectors[self.lifted] * robin[self.lifted, None]
             self.lifts, images = corrector.lifts(values, ambient)
 
         # The parts of b(z): each plain load, M_i u0 for each mass matrix, and -A_i g for each
         # operator and each lift g. The initial data, if there are any, are the first load.
         self._plain = np.flatnonzero(~self.lifted & (kinds != Kind.INITIAL))
-        self._loads = [load for load in loads for _ in load.vectors]
         lifted = np.flatnonzero(self.lifted)
         stored = loads[0].stored
         self._masses = list(stored)
@@ -64,19 +65,17 @@ class TransformedProblem:
         ]
 
         # [vector, side]. A side's own data enter its flux in time, and all others through the sum.
-        self._flux_of_loads = np.concatenate([self._fluxes.of_load(load) for load in loads])
-        own = np.repeat(
-            [[load.side == i for i in range(len(system.sides))] for load in loads], counts, 0
-        )
-        self._own = own
-        self._flux_of_data = np.where(own, self._flux_of_loads, 0)
-        self._flux_of_loads[own] = 0
+        sides = range(len(system.sides))
+        self._on_side = np.repeat([[load.side == i for i in sides] for load in loads], counts, 0)
+        of_loads = np.concatenate([self._fluxes.of_load(load) for load in loads])
+        self._flux_of_data = np.where(self._on_side, of_loads, 0)
+        self._flux_of_loads = np.where(self._on_side, 0, of_loads)
         self._flux_of_contents = self._fluxes.of_contents(self._masses, contents)
         self._flux_of_lifts = self._fluxes.of_solution(self.lifts)
 
     def flux_of_data(self, given: Factors) -> Array:
         """[vector, side]: what a side's own data add to its flux, for a factor of 1 in time."""
-        return self._flux_of_data * given.transfers(self._system)
+        return self._flux_of_data * given.robin_scales(self._system)
 
     def solve(
         self, z: Array, given: Factors, ask: Callable[[Array, RightHandSides], Request]
@@ -85,28 +84,38 @@ class TransformedProblem:
 
         `ask` makes the solver's request from theta and the loads.
         """
-        system, lifted = self._system, self.lifted
-        theta = given.theta(system, z)
-        m = theta[:, 0] / given.constants(system)[0]  # the only memory, wherever phi needs it
-        phi = np.ones((len(z), len(lifted)), complex)
-        for vector in self._plain:
-            if (load := self._loads[vector]).kind is Kind.RATE:
-                phi[:, vector] = given.of_rate(system, load.operator, z)
-            else:
-                phi[:, vector] = given.phi(load.kind, z, m)
-        # A Robin load holds its transfer. If it is lifted, the Robin operator's theta scales it.
-        phi *= np.where(self._own, given.transfers(system), 1).prod(axis=1)
-        of_contents = given.phi(Kind.INITIAL, z[:, None], theta[:, self._masses])
-        of_parts = np.c_[phi[:, self._plain], of_contents, np.repeat(theta, lifted.sum(), axis=1)]
-        b = RightHandSides(self._parts, self._owners, of_parts, len(lifted), self._operators)
-        if system.dofs:
+        theta = given.theta(self._system, z)
+        phi = self._phi(z, theta, given)
+        of_contents = given.phi(Kind.INITIAL, z[:, None], theta[:, self._masses])  # m / z
+        of_lifts = np.repeat(theta, self.lifted.sum(), axis=1)
+        of_parts = np.c_[phi[:, self._plain], of_contents, of_lifts]
+        b = RightHandSides(self._parts, self._owners, of_parts, len(self._loads), self._operators)
+        if self._system.dofs:
             x = self._solver.solve(ask(theta, b))
         else:
             x = Expansion(np.empty((0, 0)), np.empty((*phi.shape, 0), complex))
+        return x, self._flux(x, theta, phi, of_contents)
 
+    def _phi(self, z: Array, theta: Array, given: Factors) -> Array:
+        """[node, vector]: the factor of each of the loads' vectors."""
+        system = self._system
+        m = theta[:, 0] / given.constants(system)[0]  # the only memory, wherever phi needs it
+        phi = np.ones((len(z), len(self._loads)), complex)
+        for vector in self._plain:
+            load = self._loads[vector]
+            if load.kind is Kind.RATE:
+                phi[:, vector] = given.of_rate(system, load.operator, z)
+            else:
+                phi[:, vector] = given.phi(load.kind, z, m)
+        # A Robin load holds its coefficient k. If it is lifted, the operator's theta scales it.
+        phi *= np.where(self._on_side, given.robin_scales(system), 1).prod(axis=1)
+        return phi
+
+    def _flux(self, x: Expansion, theta: Array, phi: Array, of_contents: Array) -> Array:
+        """[node, load, side]: the weak residuals of the solutions, lifts included."""
         by_operator = x.coordinates @ self._fluxes.of_solution.on_basis(x.basis)
-        by_operator[:, lifted] += self._flux_of_lifts
-        by_operator = by_operator.reshape(*phi.shape, theta.shape[1], len(system.sides))
+        by_operator[:, self.lifted] += self._flux_of_lifts
+        by_operator = by_operator.reshape(*phi.shape, theta.shape[1], len(self._system.sides))
         flux = np.einsum("ni,nkis->nks", theta, by_operator) + phi[..., None] * self._flux_of_loads
         flux[:, 0] += of_contents @ self._flux_of_contents
-        return x, flux
+        return flux
