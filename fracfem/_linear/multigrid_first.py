@@ -20,14 +20,17 @@ _CHECK = 1e-2  # the fallback has a tolerance of its own, so this only has to ca
 class MultigridFirst:
     """A `LinearSolver` that turns to the `fallback` for good if multigrid stalls.
 
-    If it is `thrifty`, it also does once the cycles with one matrix have cost more than a
+    If it `watches_cost`, it also does once the cycles with one matrix have cost more than a
     factorisation would have. So it takes at most about twice the better time in all.
     """
 
-    def __init__(self, layout: Layout, fallback: Callable[[], LinearSolver], thrifty: bool) -> None:
+    def __init__(
+        self, layout: Layout, fallback: Callable[[], LinearSolver], watches_cost: bool
+    ) -> None:
         self._multigrid = MultigridSolver(layout)
         self._solver: LinearSolver = self._multigrid
-        self._fallback, self._costs = fallback, Costs(layout) if thrifty else None
+        self._fallback = fallback
+        self._costs = Costs(layout) if watches_cost else None
         self._steps = 0.0  # with this matrix, counted as for one load
 
     @property
@@ -57,7 +60,7 @@ class MultigridFirst:
             self._give_up("could not be set up")
 
     def solve(self, loads: Array, tolerance: float) -> Array:
-        if self._solver is self._multigrid and self._overspent():
+        if self._solver is self._multigrid and self._dearer_than_factorising():
             self._give_up("has become the dearer")
         if self._solver is self._multigrid:
             self._steps += as_single_solves(len(loads))
@@ -67,7 +70,7 @@ class MultigridFirst:
                 self._give_up("has stalled")
         return self._solver.solve(loads, max(tolerance, _CHECK))
 
-    def _overspent(self) -> bool:
+    def _dearer_than_factorising(self) -> bool:
         costs = self._costs
         return costs is not None and self._multigrid.cycles > costs.factorised(self._steps)
 

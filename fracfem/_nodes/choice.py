@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._algebra.layout import Layout
-from fracfem._errors import SolverError
 from fracfem._linear import options
 from fracfem._linear.costs import Costs
 from fracfem._linear.interface import LinearSolver
@@ -16,12 +14,11 @@ from fracfem._linear.solvers import make_solver
 from fracfem._methods import EachNode, Krylov
 from fracfem._nodes.arnoldi import ArnoldiSolver
 from fracfem._nodes.each_node import EachNodeSolver
-from fracfem._nodes.interface import Expansion, NodeSolver, Request, Reuse
+from fracfem._nodes.interface import NodeSolver, Request
 from fracfem._nodes.krylov import KrylovSolver
-from fracfem._nodes.monitor import NotConverged
 from fracfem._nodes.whole_space import WholeSpaceSolver
 from fracfem._nodes.workload import expected_steps
-from fracfem._parallel import Comm
+from fracfem._nodes.wrappers import ByContour, WarningOfUnusedOptions, WithFallback
 
 _TYPICAL_NODES = 10  # they share one ordering
 _MOST_WHOLE_SPACE = 2000  # unknowns in 1D; the basis is dense, and grows as their square
@@ -37,17 +34,18 @@ def make_node_solver(family: OperatorFamily, method: Krylov | EachNode) -> NodeS
     else:
         solver = _krylov(family, method, used)
     given = set(options.normalised(method.petsc_options))
-    return _WarningOfUnused(solver, family.layout.comm, given, used) if given else solver
+    return WarningOfUnusedOptions(solver, family.layout.comm, given, used) if given else solver
 
 
 def _whole_space_pays(family: OperatorFamily, method: Krylov, fronts: bool) -> bool:
     """Advection and waves have `fronts`."""
-    layout, own_choice = family.layout, method.multigrid or method.petsc_options
+    layout = family.layout
+    users_choice = method.multigrid or method.petsc_options
     most = min(method.max_vectors, _MOST_WHOLE_SPACE)
     if fronts and method.max_vectors == Krylov.max_vectors:
         most = _MOST_WITH_FRONTS
     small = layout.dimension == 1 and 0 < layout.total <= most
-    return small and not own_choice
+    return small and not users_choice
 
 
 def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolver:
@@ -60,11 +58,11 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
         defaults = iterative or options.factorisation(layout, symmetric=symmetric)
         return partial(make_solver, layout, defaults, method.petsc_options, symmetric, used)
 
-    def usual(request: Request) -> NodeSolver:
+    def on_hyperbolas(request: Request) -> NodeSolver:
         if _geometric_pays(family, method, request, instead_of_factorising=not multigrid):
-            second = linear(options.SHIFTED_MULTIGRID if too_large else None)
+            fallback = linear(options.SHIFTED_MULTIGRID if too_large else None)
             inner: Callable[[], LinearSolver] = partial(
-                MultigridFirst, layout, second, not multigrid
+                MultigridFirst, layout, fallback, watches_cost=not multigrid
             )
         else:
             inner = linear(options.MULTIGRID if multigrid else None)
@@ -77,15 +75,15 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
     if not symmetric:
         solver = arnoldi()
     elif _whole_space_pays(family, method, fronts=True):
-        solver = _ByPath(usual, partial(WholeSpaceSolver, family))
+        solver = ByContour(on_hyperbolas, partial(WholeSpaceSolver, family))
     else:
-        solver = _ByPath(usual, arnoldi)
+        solver = ByContour(on_hyperbolas, arnoldi)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
     fix = "use the solver Krylov(multigrid=False), which takes more memory"
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
-    return _WithFallback(solver, fallback, fix)
+    return WithFallback(solver, fallback, fix)
 
 
 def _geometric_pays(
@@ -109,98 +107,3 @@ def _each_node(family: OperatorFamily, method: EachNode, used: set[str]) -> Each
         return make_solver(layout, defaults, method.petsc_options, family.symmetric, used)
 
     return EachNodeSolver(family, linear_solver, method.groups)
-
-
-class _WarningOfUnused:
-    """A solver that warns of the user's options that PETSc never read.
-
-    That is no error, as an option for multigrid's levels, say, is not read on a small mesh.
-    """
-
-    def __init__(self, solver: NodeSolver, comm: Comm, given: set[str], used: set[str]) -> None:
-        self._solver, self._comm, self._given, self._used = solver, comm, given, used
-
-    @property
-    def cheap_nodes(self) -> bool:
-        return self._solver.cheap_nodes
-
-    @property
-    def factorisations(self) -> int:
-        return self._solver.factorisations
-
-    def release(self) -> None:
-        self._solver.release()
-
-    def solve(self, request: Request) -> Expansion:
-        expansion = self._solver.solve(request)
-        used = set().union(*self._comm.allgather(self._used))  # empty if nothing needed solving
-        if not used or self._given <= used:
-            return expansion
-        warning = (
-            f"petsc_options: PETSc did not use {', '.join(sorted(self._given - used))}; check the "
-            "spelling, and that each belongs to the chosen ksp_type and pc_type"
-        )
-        return replace(expansion, warnings=(*expansion.warnings, warning))
-
-
-class _ByPath:
-    """The estimate of `KrylovSolver` holds on hyperbolas, but not beside the poles of a wave."""
-
-    cheap_nodes = True
-
-    def __init__(
-        self, usual: Callable[[Request], NodeSolver], for_waves: Callable[[], NodeSolver]
-    ) -> None:
-        self._usual, self._for_waves = usual, for_waves
-        self._solvers: dict[bool, NodeSolver] = {}
-        self._grown: set[bool] = set()
-
-    @property
-    def factorisations(self) -> int:
-        return sum(solver.factorisations for solver in self._solvers.values())
-
-    def release(self) -> None:
-        for solver in self._solvers.values():
-            solver.release()
-
-    def solve(self, request: Request) -> Expansion:
-        if request.adapts not in self._solvers:
-            self._solvers[request.adapts] = (
-                self._for_waves() if request.adapts else self._usual(request)
-            )
-        if request.reuse is Reuse.ONLY and request.adapts not in self._grown:
-            request = replace(request, reuse=Reuse.PREFER)  # a fit has just crossed alpha = 1
-        self._grown.add(request.adapts)
-        return self._solvers[request.adapts].solve(request)
-
-
-class _WithFallback:
-    """The Krylov solver, and a solve at each node for the requests that it cannot meet."""
-
-    cheap_nodes = True
-
-    def __init__(self, krylov: NodeSolver, fallback: NodeSolver | None, fix: str) -> None:
-        self._krylov, self._fallback, self._fix = krylov, fallback, fix
-        self._failure = ""
-
-    @property
-    def factorisations(self) -> int:
-        others = self._fallback.factorisations if self._fallback else 0
-        return self._krylov.factorisations + others
-
-    def release(self) -> None:
-        self._krylov.release()
-
-    def solve(self, request: Request) -> Expansion:
-        if self._fallback and self._failure and request.adapts and request.reuse is Reuse.ONLY:
-            # The nodes are being refined, and the failed space must not answer for the new ones.
-            return replace(self._fallback.solve(request), warnings=(self._failure,))
-        self._failure = ""
-        try:
-            return self._krylov.solve(request)
-        except NotConverged as error:
-            if self._fallback is None:
-                raise SolverError(f"{error}; {self._fix}") from None
-            self._failure = f"{error}, so each contour node was solved for instead"
-        self._krylov.release()
-        return replace(self._fallback.solve(request), warnings=(self._failure,))
