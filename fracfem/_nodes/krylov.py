@@ -9,38 +9,29 @@ at the pole is only a preconditioner, and the residuals point several ways.
 
 The product of p and r estimates the error (see `estimate`). It is taken from the full matrices,
 so the test also holds for new shifts in an old space.
+
+This module decides which pole serves which nodes, and `iteration` takes the steps at one pole.
 """
 
-import logging
 from collections.abc import Callable
 
 import numpy as np
 
 from fracfem._algebra.family import OperatorFamily
 from fracfem._linear.interface import LinearSolver
-from fracfem._linear.options import COMPLEX
 from fracfem._nodes import poles
 from fracfem._nodes.basis import Basis
 from fracfem._nodes.compression import compressed
-from fracfem._nodes.estimate import L2_MARGIN, Approximation, ResidualSample
+from fracfem._nodes.estimate import Approximation
 from fracfem._nodes.interface import Expansion, Request, Reuse
-from fracfem._nodes.monitor import Monitor, NotConverged, Outcome
+from fracfem._nodes.iteration import Iteration
+from fracfem._nodes.monitor import NotConverged, Outcome
 from fracfem._nodes.nearby import nearby_requests
-from fracfem._nodes.pool import BLOCK, Pole, Pool
+from fracfem._nodes.pool import Pole, Pool
 from fracfem._nodes.reduced import galerkin_solution
 from fracfem._nodes.shifts import shifted_form
 from fracfem._nodes.task import Task
 from fracfem._types import Array
-
-_log = logging.getLogger("fracfem")
-
-# A residual whose update changes the solution by less than this share of its estimate is rounding
-# from a heavy zone. No error hides behind it, so it needs no margin.
-_IDLE = 1e-3
-_CERTAIN = 1e-3  # random phases do not cancel this far by chance, so no step need confirm it
-# An estimate that stagnates below this has met rounding. So it has below the relative energy of
-# the rounding errors in a vector, times the second factor for the estimate's own caution.
-_ROUNDING, _ROUNDING_MARGIN = 1e-10, 1e3
 
 # Costs, in steps. A new pole takes some steps to get going, besides its factorisation, which is
 # cheap beside the work in Python below so many unknowns.
@@ -52,14 +43,14 @@ _STEPS_IF_PREFERRED = 25  # that an old pole may take, when many similar request
 # old space slows a pole that is further than the first, and a pole serves shifts within the second.
 _DISTANT_POLE, _NEAR_SHIFT = 2, 3
 # When a pole fails its shifts, the next plan aims three digits further, so many times.
-_CAUTION, _MOST_RETRIES = np.log(1e3), 3
+_RETRY_GAIN, _MOST_RETRIES = np.log(1e3), 3
 # A space for several memories is compressed once it has grown by this factor, and to this size.
 _GROWTH, _WORTH_COMPRESSING = 1.3, 60
 _WORTH_COMPRESSING_MODAL = 200  # for one memory, where only a fit by region makes it grow so
 _WORTH_COMPRESSING_LOADS = 120  # likewise, for several loads
 _REACH = 2.0  # with several memories, the distance within which a new pole serves the nodes
 # A fit keeps a pole for nodes so far beyond its reach: one theta_i up a decade or so, and one down.
-_DRIFT = np.log(300)
+_BEYOND_REACH = np.log(300)
 _OUTGROWN = np.log(1e4)  # beyond this distance, rounding in an old basis's energy begins to show
 
 
@@ -125,7 +116,7 @@ class KrylovSolver:
             basis = self._space
             # With several memories, steps are too dear to try a pole that is out of reach.
             latest = self._pool.poles[-1] if self._pool.poles and task.form.one_memory else None
-            if latest and self._contrast(task, latest) > _DRIFT:
+            if latest and self._contrast(task, latest) > _BEYOND_REACH:
                 latest = None
             if latest and self._iterate(task, basis, latest, pending, budget).converged:
                 return
@@ -184,8 +175,12 @@ class KrylovSolver:
         if wide:
             budget = np.inf  # the residuals point several ways, so the first steps show no rate
         for i, pole in enumerate(self._pool.poles):
-            own = nodes & (distances.argmin(axis=0) == i) & (distances[i] <= pole.reach + _DRIFT)
-            if own.any() and self._contrast(task, pole) <= _DRIFT:
+            own = (
+                nodes
+                & (distances.argmin(axis=0) == i)
+                & (distances[i] <= pole.reach + _BEYOND_REACH)
+            )
+            if own.any() and self._contrast(task, pole) <= _BEYOND_REACH:
                 served[own] = self._iterate(task, self._space, pole, own, budget, wide).converged
                 if compress:
                     self._compress(task, nodes)
@@ -203,7 +198,7 @@ class KrylovSolver:
     ) -> tuple[Pole, Array, Array]:
         """Factorise at the next pole. Give it, the nodes that it should serve, and those near."""
         if task.form.one_memory:
-            return self._new_shift(task, basis, pending, retries * _CAUTION)
+            return self._new_shift(task, basis, pending, retries * _RETRY_GAIN)
         theta, served, reach = task.request.theta, pending.copy(), _REACH / (1 + retries)
         floors = np.where(self._family.shifted, self._family.floors(theta[0]), 0)
         chosen, served[pending] = poles.choose_among(
@@ -213,15 +208,16 @@ class KrylovSolver:
         return pole, served, served & (self._pool.distances(theta)[-1] < reach / 2)
 
     def _new_shift(
-        self, task: Task, basis: Basis, pending: Array, caution: float
+        self, task: Task, basis: Basis, pending: Array, extra_gain: float
     ) -> tuple[Pole, Array, Array]:
-        """`_new_pole` for one memory."""
-        form, layout, state = task.form, self._family.layout, Approximation(task, basis)
-        request, pool, loads = task.request, self._pool, task.request.loads.count
+        """`_new_pole` for one memory. The errors should fall by a further exp(`extra_gain`)."""
+        form, request, pool = task.form, task.request, self._pool
+        loads = request.loads.count
+        state = Approximation(task, basis)
         reductions = (state.sizes * state.weights).max(axis=1)[pending]
-        gains = np.log(reductions + np.finfo(float).tiny) + caution
+        gains = np.log(reductions + np.finfo(float).tiny) + extra_gain
         lowest = max(state.lowest, form.lowest)
-        setup = pool.setup_cost * min(1.0, layout.total / _SMALL_PROBLEM)
+        setup = pool.setup_cost * min(1.0, self._family.layout.total / _SMALL_PROBLEM)
         cost = _STARTING_STEPS + setup / loads  # a step takes a solve for each load
         served = pending.copy()
         shift, served[pending] = poles.choose(
@@ -257,72 +253,10 @@ class KrylovSolver:
         budget: float = np.inf,
         wide: bool = False,
     ) -> Outcome:
-        """Grow the space at the pole, while the nodes can converge in `budget` steps.
-
-        The steps are `wide` where the residuals of a load point several ways, as they always do
-        with several memories. There are then fewer of them, and so fewer dense solves.
-        """
-        loads, accuracy = task.request.loads.count, task.request.accuracy
-        block = BLOCK if wide or not task.form.one_memory else min(loads, BLOCK)
-        if len(basis) == basis.nullity:
-            pole.seed(basis, task.request.loads, self._max_vectors)
-        monitor, state = Monitor(period=-(-loads // block)), Approximation(task, basis)
-        estimate = 1 / accuracy
-        while True:
-            size = len(basis)
-            state, estimate = self._step(task, basis, pole, state, nodes, block, estimate)
-            monitor.record(estimate)
-            stalled = monitor.stagnated() or len(basis) == size
-            if estimate <= 1 or stalled or monitor.needs_more_than(budget):
-                break
-        error = monitor.best() * accuracy
-        rounding_error = self._family.rounding_at(task.form.stiffness)
-        noise = np.sqrt(np.finfo(float).eps * rounding_error / task.form.lowest)
-        rounding = estimate > 1 and stalled and error < max(_ROUNDING, _ROUNDING_MARGIN * noise)
-        if rounding and basis is self._basis:
-            self._stalled_at = max(self._stalled_at, error)
-        return Outcome(estimate <= 1 or rounding, len(basis), error)
-
-    def _step(
-        self,
-        task: Task,
-        basis: Basis,
-        pole: Pole,
-        state: Approximation,
-        nodes: Array,
-        block: int,
-        latest: float,
-    ) -> tuple[Approximation, float]:
-        """The next approximation, and the error of this one over the allowed error.
-
-        `latest` is that of the step before.
-        """
-        sample = state.sample(nodes, pole.theta, block, self._random)
-        updates, estimate = self._updates(state, sample, pole, latest)
-        if estimate < _CERTAIN:
-            return state, estimate
-        if len(basis) < self._max_vectors:
-            pole.grow(basis, updates)
-        _log.info("growing the Krylov space: %d vectors", len(basis))
-        state = Approximation(task, basis, nodes, state.sizes)
-        change = state.change_since(sample)
-        if len(pole.zones) > 1 and len(basis) < self._max_vectors and change < _IDLE * estimate:
-            estimate /= L2_MARGIN
-        return state, max(estimate, change)
-
-    def _updates(
-        self, state: Approximation, sample: ResidualSample, pole: Pole, latest: float
-    ) -> tuple[Array, float]:
-        """The solutions at the pole for the sample's residuals, and the estimate from them.
-
-        With real scalars each part takes a solve. The residuals are mostly real, so their
-        imaginary part waits until the real one has converged.
-        """
-        residuals = sample.residuals
-        updates = pole.solve(residuals if COMPLEX else residuals.real, latest)
-        estimate = state.error(sample, updates)
-        if COMPLEX or estimate > 1:
-            return updates, estimate
-        both = updates + 1j * pole.solve(residuals.imag, estimate)
-        estimate = state.error(sample, both)
-        return both if estimate > 1 else updates, estimate
+        """Run an `Iteration`, and note if rounding has stopped it in the solver's own space."""
+        outcome = Iteration(task, basis, pole, nodes, self._max_vectors, self._random).run(
+            budget, wide
+        )
+        if outcome.at_rounding and basis is self._basis:
+            self._stalled_at = max(self._stalled_at, outcome.error)
+        return outcome

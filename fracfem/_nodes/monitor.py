@@ -20,6 +20,7 @@ class Outcome:
     converged: bool  # to the accuracy, or as far as rounding allows
     vectors: int
     error: float
+    at_rounding: bool = False  # whether it was rounding that stopped it
 
     def require(self) -> None:
         if not self.converged:
