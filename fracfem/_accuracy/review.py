@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fracfem._accuracy import scales, tolerance
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.oscillation import oscillation
+from fracfem._accuracy.refiner import GAP
 from fracfem._accuracy.roughness import TOO_ROUGH, roughness
 from fracfem._accuracy.tolerance import ACCEPTABLE
 from fracfem._driver import stretched
@@ -46,7 +47,7 @@ class Reviewer:
 
     def assess(self, problem: Problem, run: Run, allowed: float, strict: bool) -> Assessment:
         """As a solve to the tolerance `allowed` does."""
-        fine = self.finer(problem, run, tolerance.GAP)
+        fine = self.finer(problem, run, GAP)
         return Assessment(run, fine, tolerance.SAFETY, allowed, strict)
 
     def full(self, problem: Problem, run: Run) -> Verdict:
