@@ -62,6 +62,11 @@ class Equation:
         return {**self.memory, **{f"boundary.{name}": m for name, m in own.items() if m}}
 
     @property
+    def reservoir_levels(self) -> list[float]:
+        """At t = 0, in the order of the conditions."""
+        return [c.storage.initial for c in self.conditions if c.storage]
+
+    @property
     def has_waves(self) -> bool:
         """Whether some order is above 1."""
         return any(map(wave_part, self.memories.values()))

@@ -35,8 +35,7 @@ def at_start(system: System, equation: Equation, effort: Effort) -> Contents:
         by_zone = np.bincount(grid.zones, local.sum(axis=1), len(grid.regions)).astype(float)
         totals = membership(system) @ summed(space.comm, by_zone)
         stored = {0: load} if plain else _with_capacity(system, data, effort)
-    levels = [c.storage.initial for c in equation.conditions if c.storage]
-    for i, level in zip(system.places(RESERVOIR), levels):
+    for i, level in zip(system.places(RESERVOIR), equation.reservoir_levels):
         stored[i] = level * system.whole.diagonals[i]
     return Contents(load, stored, totals, error)
 

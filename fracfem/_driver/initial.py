@@ -72,8 +72,8 @@ class InitialState:
         if isinstance(equation.initial, RegionalDatum):
             data = make_sampler(system.space, equation.initial)
             values[0, probes] = observe.at_probes(data) - self._level
-        levels = [c.storage.initial for c in equation.conditions if c.storage]
-        for level, side in zip(levels, system.ties.leaders + system.ties.followers):
+        sides = system.ties.leaders + system.ties.followers
+        for level, side in zip(equation.reservoir_levels, sides):
             on_side = np.abs(observe(side[None])[0, probes] - 1) < _ON_SIDE
             values[0, probes][on_side] = level - self._level
         return values

@@ -94,9 +94,7 @@ class Load:
 def make_loads(system: System, equation: Equation, effort: Effort, level: float = 0) -> list[Load]:
     """The loads of u - level, as far as they do not depend on the times."""
     equation, loads = background.without(equation, level), []
-    if equation.initial.constant != 0 or any(
-        c.storage and c.storage.initial for c in equation.conditions
-    ):
+    if equation.initial.constant != 0 or any(equation.reservoir_levels):
         loads.append(_initial(system, equation, effort))
     loads += _of_initial_rate(system, equation, effort)
     loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]

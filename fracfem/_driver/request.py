@@ -102,10 +102,14 @@ def make_probes(probes: Any, dimension: int) -> Array:
     return np.clip(points.reshape(-1, size), -_FARTHEST, _FARTHEST)
 
 
+def probe_count(probes: object) -> int:
+    """Before they are checked."""
+    return len(_checks.listed(probes)) if _checks.is_list(probes) else 0
+
+
 def checked_quantities(problem: Problem, given: object, probes: object) -> dict[str, Quantity]:
     """Their names are checked as far as can be before meshing, so that a slip costs no solve."""
-    count = len(_checks.listed(probes)) if _checks.is_list(probes) else 0
-    quantities = make_quantities(given, problem._scope, count)
+    quantities = make_quantities(given, problem._scope, probe_count(probes))
     sides = [condition.name for condition in problem._equation.conditions]
     for quantity in quantities.values():
         quantity.check(sides, getattr(problem.domain, "region_names", None))

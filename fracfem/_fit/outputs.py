@@ -9,6 +9,7 @@ from fracfem import _checks
 from fracfem._data.parse import Scope
 from fracfem._data.quantities import make_quantities
 from fracfem._driver import meshing
+from fracfem._driver.request import probe_count
 from fracfem._driver.run import Run
 from fracfem._geometry.domains import Shape
 from fracfem._parallel import Comm
@@ -39,7 +40,7 @@ def output_names(
 ) -> list[str]:
     return [
         "total",
-        *(f"probe{i + 1}" for i in range(_count(probes))),
+        *(f"probe{i + 1}" for i in range(probe_count(probes))),
         *(f"flux:{condition.name}" for condition in problem._equation.conditions),
         *(f"total:{name}" for name in regions),
         *(quantities or ()),
@@ -55,9 +56,5 @@ def region_names(problem: Problem, comm: Comm) -> list[str]:
 
 def parameters_in(quantities: Quantities, problem: Problem, probes: ProbePoints) -> set[str]:
     scope = Scope(problem._scope.parameters, problem._scope.tables)
-    make_quantities(quantities, scope, _count(probes))
+    make_quantities(quantities, scope, probe_count(probes))
     return {name for _, name in scope.uses}
-
-
-def _count(probes: ProbePoints) -> int:
-    return len(_checks.listed(probes)) if _checks.is_list(probes) else 0

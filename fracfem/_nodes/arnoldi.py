@@ -43,7 +43,6 @@ _ABOVE = 3.0
 _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
 _IDENTICAL = 1e-12
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
-_SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
 _PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
 
@@ -63,8 +62,7 @@ class ArnoldiSolver:
         self._reduced: Reduced | None = None
         self._random = np.random.default_rng(0)  # the same on all ranks
         self._stalled_at = 0.0  # the relative error of the latest test, if above its accuracy
-        share = min(1.0, family.layout.total / _SMALL_PROBLEM)
-        self._budget = _STEPS_OF_NEW_POLE + share * self._pool.setup_cost
+        self._budget = _STEPS_OF_NEW_POLE + self._pool.setup_steps
 
     @property
     def factorisations(self) -> int:

@@ -33,9 +33,8 @@ from fracfem._nodes.shifts import shifted_form
 from fracfem._nodes.task import Task
 from fracfem._types import Array
 
-# Costs, in steps. A new pole takes some steps to get going, besides its factorisation, which is
-# cheap beside the work in Python below so many unknowns.
-_STARTING_STEPS, _SMALL_PROBLEM = 2, 3e4
+# Costs, in steps.
+_STARTING_STEPS = 2  # that a new pole takes to get going, besides its factorisation
 _STEPS_OF_NEW_POLE = 5  # about the fewest that it needs to converge
 _STEPS_IF_PREFERRED = 25  # that an old pole may take, when many similar requests follow
 
@@ -217,8 +216,7 @@ class KrylovSolver:
         reductions = (state.sizes * state.weights).max(axis=1)[pending]
         gains = np.log(reductions + np.finfo(float).tiny) + extra_gain
         lowest = max(state.lowest, form.lowest)
-        setup = pool.setup_cost * min(1.0, self._family.layout.total / _SMALL_PROBLEM)
-        cost = _STARTING_STEPS + setup / loads  # a step takes a solve for each load
+        cost = _STARTING_STEPS + pool.setup_steps / loads  # a step takes a solve for each load
         served = pending.copy()
         shift, served[pending] = poles.choose(
             form.shifts[pending], gains, lowest, cost, not pool.complex_shifts, loads

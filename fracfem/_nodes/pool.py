@@ -24,6 +24,7 @@ _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
 _RELAXATION, _TIGHTEST, _LOOSEST = 10.0, 1e-9, 0.1
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
+_SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
 _MOST_KEPT = 8  # enough for ten decades of time
 _ZONE_CONTRAST = 1e6  # of capacities; a vector that spans it loses about three digits
 
@@ -78,6 +79,11 @@ class Pool:
         self.complex_shifts, self.setup_cost = first.complex_shifts, first.setup_cost
         self.poles: list[Pole] = []
         self.factorisations = 0
+
+    @property
+    def setup_steps(self) -> float:
+        """The cost of a new matrix in Krylov steps, where `setup_cost` is in plain solves."""
+        return self.setup_cost * min(1.0, self._family.layout.total / _SMALL_PROBLEM)
 
     def add(self, theta: Array, nodes: Array, keep: bool) -> Pole:
         """A pole for the nodes with the coefficients `nodes`. It may `keep` the latest one."""
