@@ -109,10 +109,8 @@ class Model:
         if isinstance(alpha, Mapping) and list(alpha) != list(self._problem._equation.memory):
             raise InputError("alpha: must name the problem's own regions, in their order")
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
-        times, derived = (
-            _checked(problem, times, exact),
-            request.checked_quantities(problem, quantities, probes),
-        )
+        times = _checked(problem, times, exact)
+        derived = request.checked_quantities(problem, quantities, probes)
         asked = {"probes": probes, "exact": exact, "check": check, "quantities": quantities}
         again = partial(self.solve, alpha=alpha, **asked)  # type: ignore[arg-type]
         with _keeping_results(again, times), solving(self._evolution.system.space.comm):

@@ -102,7 +102,8 @@ class Assessment:
             comparison = self.compare(index)
             squares[index] = np.sum((comparison.differences * self.amplification(index)) ** 2)
             norm, change = max(norm, comparison.norm), max(change, comparison.change)
-        errors, root = self.safety * np.sqrt(summed(comm, squares)), np.sqrt(field.volume)
+        errors = self.safety * np.sqrt(summed(comm, squares))
+        root = np.sqrt(field.volume)
         scale = min(norm, change) if field.has_background else norm
         #: [time], over the largest L2 norm of u
         self.l2_estimate = (errors + self.unseen * scale) / norm
@@ -110,7 +111,8 @@ class Assessment:
             scale = _FIELD_SLACK * max(scale, scales.FLOOR * field.variation * root)
         noise = max(_NOISE * abs(self.fine.result.background), _DECAYED * field.variation) * root
         #: [time], over the scale that is judged by
-        self.l2, self.l2_scale = np.where(errors > noise, errors, 0) / scale + self.unseen, scale
+        self.l2 = np.where(errors > noise, errors, 0) / scale + self.unseen
+        self.l2_scale = scale
         self._field_is_noise = strict and np.any((errors <= noise) & (errors > tolerance * norm))
 
     def _outputs(self, tolerance: float) -> Outputs:

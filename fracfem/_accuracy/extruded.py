@@ -63,7 +63,9 @@ class ExtrudedMesh:
         times: Array,
         probes: ProbePoints,
     ) -> None:
-        self._problem, self._comm, self._aims = problem, comm, (tolerance, times, probes)
+        self._problem = problem
+        self._comm = comm
+        self._aims = (tolerance, times, probes)
         self._domain = cast(Extruded, problem.domain)
         self._order = max(degree, _LEAST_ORDER)
         self._exponents = meshing.corner_exponents(problem, self._domain.section)
@@ -125,7 +127,8 @@ class ExtrudedMesh:
         squares, outputs, upright = facts.T
         whole = squares.sum() + np.finfo(float).tiny
         excess = 2 * np.maximum(squares / whole * (error / target) ** 2, outputs)
-        by_slab, rest = np.bincount(made.slabs, excess * upright), excess @ (1 - upright)
+        by_slab = np.bincount(made.slabs, excess * upright)
+        rest = excess @ (1 - upright)
         # The room is shared as are the digits that the two have to gain.
         needs = np.log(np.maximum([by_slab.sum(), rest], 1))
         room = len(by_slab) * growth ** (needs[0] / (needs.sum() or 1))

@@ -23,7 +23,9 @@ def oscillation(run: Run, compared: Assessment | None = None) -> str | None:
     system = run.evolution.system
     if not system.flow or largest(system.space.comm, system.flow.peclet) <= 1:
         return None
-    comm, peclet, field = system.space.comm, system.flow.peclet, scales.measure_field(run)
+    comm = system.space.comm
+    peclet = system.flow.peclet
+    field = scales.measure_field(run)
     allowed = max(_VISIBLE * field.variation, _NOISE * field.magnitude)
     times = compared.fine.times if compared else run.times
     for row in scales.later_rows(times, _FIELDS):

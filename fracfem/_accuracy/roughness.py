@@ -51,10 +51,8 @@ def roughness(run: Run) -> tuple[float, float]:
     ends += [level - run.result.background for level in (start.low, start.high)]
     size = max(map(abs, ends)) or 1
     stiffness = system.select(STIFFNESS)
-    diagonal, layers = (
-        stiffness @ whole.diagonals,
-        BoundaryLayers(system, run.result.factors, run.times[rows]),
-    )
+    diagonal = stiffness @ whole.diagonals
+    layers = BoundaryLayers(system, run.result.factors, run.times[rows])
     # Where Dirichlet values jump, and at a point source, the energy gathers on any mesh.
     jumps = find_jumps(system, run.times[rows], _JUMP * np.ptp(ends)).unknowns
     around = space.dofs[space.cells_touching(jumps) | scales.near_sources(run)]

@@ -63,7 +63,8 @@ class Front:
         if self.inward * distance < 0:
             return math.inf
         q = 2 / (2 - self.orders)
-        c, eta = (self.orders / 2) ** (self.orders * q / 2) / q, abs(distance) / self.widths
+        c = (self.orders / 2) ** (self.orders * q / 2) / q
+        eta = abs(distance) / self.widths
         rates = np.maximum(_LEAST_RATE, c * q * eta ** (q - 1)) / self.widths
         logarithms = math.log(error * math.factorial(degree + 1) / 2) + c * eta**q
         within = c * eta**q < -math.log(error)
@@ -118,7 +119,8 @@ def _candidates(assessment: Assessment, mesh: Cells) -> list[_Candidate]:
 
 def _cells_at(assessment: Assessment, line: _Candidate) -> tuple[Array, Array]:
     """Which of the rank's cells are at the line, and how high all of them are across it."""
-    corners, sides = assessment.system.space.grid.nodes(slice(None))[:2], assessment.layers
+    corners = assessment.system.space.grid.nodes(slice(None))[:2]
+    sides = assessment.layers
     distances = np.tensordot(line.normal, corners, 1) - line.offset
     heights, gaps = np.ptp(distances, axis=1), np.abs(distances).min(axis=1)
     near = gaps <= heights
@@ -159,7 +161,8 @@ def _stretches(mesh: Cells, chosen: Array) -> Iterator[_Candidate]:
     """The lines of the `chosen` facets [cell, facet]."""
     cells, facets = np.nonzero(chosen)
     ends = mesh.points[mesh.vertices[cells[:, None], reference.facets("triangle")[facets]]]
-    along, opposite = ends[:, 1] - ends[:, 0], mesh.points[mesh.vertices[cells, facets]]
+    along = ends[:, 1] - ends[:, 0]
+    opposite = mesh.points[mesh.vertices[cells, facets]]
     lengths, left = np.linalg.norm(along, axis=1), np.ones(len(cells), bool)
     while left.any():
         longest = np.argmax(lengths * left)  # it has the most exact direction
@@ -198,7 +201,8 @@ def _zeros_if_affine(mesh: Cells, points: Array, values: Array) -> list[_Candida
     if np.abs(terms @ fit - values).max() > _AFFINE * np.ptp(values):
         return []
     normal = _upright(fit[:2])
-    offset, places = centre @ normal - extent * fit[2] / (fit[:2] @ normal), mesh.points @ normal
+    offset = centre @ normal - extent * fit[2] / (fit[:2] @ normal)
+    places = mesh.points @ normal
     slack = _resolution(mesh)
     crossing = places.min() + slack < offset < places.max() - slack
     return [_Candidate(normal, float(offset))] if crossing else []

@@ -36,7 +36,8 @@ def wanted(assessment: Assessment, domain: Extruded, target: float) -> tuple[Arr
     Either is infinite if any will do.
     """
     sides, system = assessment.layers, assessment.system
-    comm, owners = system.space.comm, label_owners(system.space.grid, system.conditions)
+    comm = system.space.comm
+    owners = label_owners(system.space.grid, system.conditions)
     driven = np.isin(owners, system.driven_sides())
     rims = driven[: -len(ENDS)].any() and driven[-len(ENDS) :].any()
     area, perimeter = domain.section.area_and_perimeter()

@@ -136,7 +136,8 @@ class OperatorFamily:
 
     def local_capacities(self, theta: Array) -> Array:
         """[unknown]: the ratio to the Gram matrix of the shifted |theta_i| A_i together."""
-        diagonal, gram = (np.abs(theta) * self.shifted) @ self.diagonals, self.gram_diagonal
+        diagonal = (np.abs(theta) * self.shifted) @ self.diagonals
+        gram = self.gram_diagonal
         return np.divide(diagonal, gram, out=np.zeros(len(gram)), where=gram > 0)
 
     def lowest_at(self, theta: Array) -> float:

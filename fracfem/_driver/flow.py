@@ -60,7 +60,8 @@ class Flow:
             for p in in_cells(grid, np.arange(grid.count), _SURVEY_DEGREE):
                 v, C = self.velocity(p), capacity.scalar(p)
                 squares = _resistance(diffusivity, p, v)
-                rate, stored = max(rate, (squares / C).max()), stored + (C * p.weights).sum()
+                rate = max(rate, (squares / C).max())
+                stored = stored + (C * p.weights).sum()
                 # The cell's length along v is |v| over the speed in the reference cell.
                 crossing = np.abs((p.inverse * v).sum(axis=1)).sum(axis=0)
                 lengths = np.divide(squares, crossing, out=np.zeros(p.shape), where=crossing > 0)

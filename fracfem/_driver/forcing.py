@@ -95,7 +95,8 @@ class Forcing:
         most = later
         while True:
             earlier = amount(t * _SHORTER)
-            most, singular = max(most, earlier), earlier > later * _SHORTER ** (1 - _MILDEST)
+            most = max(most, earlier)
+            singular = earlier > later * _SHORTER ** (1 - _MILDEST)
             if not singular or later <= accuracy * most:
                 return t
             t, later = t * _SHORTER, earlier

@@ -101,10 +101,8 @@ def ritz_projection(system: System, initial: Datum, load: Array) -> Array:
     pieces = np.zeros((len(system.family.null_space), space.size))
     pieces[:, system.free] = system.family.null_space
     pieces = system.ties.spread(pieces)
-    free, numbers = (
-        system.free | system.ties.followers.any(axis=0),
-        np.arange(*space.index_map.local_range),
-    )
+    free = system.free | system.ties.followers.any(axis=0)
+    numbers = np.arange(*space.index_map.local_range)
     for piece in pieces:
         first = space.comm.allreduce(numbers[piece > 0].min(initial=whole.layout.total), op=min)
         free[numbers == first] = False

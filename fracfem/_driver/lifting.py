@@ -51,17 +51,20 @@ class Corrector:
         The image under the Robin matrix R includes b.
         """
         system, whole, stiff = self._system, self._system.whole, self._stiff
-        lifts, any_stiff = values.copy(), summed(system.space.comm, np.count_nonzero(stiff))
+        lifts = values.copy()
+        any_stiff = summed(system.space.comm, np.count_nonzero(stiff))
         if len(lifts) and any_stiff:
             residuals = (ambient - whole.apply(self.theta, lifts))[:, stiff]
             lifts[:, stiff] += self._solver(stiff).solve(residuals, _SOLVE_TOLERANCE).real
         others = (1 - system.select(ROBIN)) * self.theta
-        without_robin, remainder = whole.apply(others, lifts), ambient - self._robin(lifts)
+        without_robin = whole.apply(others, lifts)
+        remainder = ambient - self._robin(lifts)
         # On the stiff unknowns b - R g would cancel, so it comes from the equation just solved.
         remainder[:, stiff] = without_robin[:, stiff]
         if len(lifts) and self.high_contrast:
             corrections = self.inner(remainder - without_robin)
-            lifts, remainder = lifts + corrections, remainder - self._robin(corrections)
+            lifts = lifts + corrections
+            remainder = remainder - self._robin(corrections)
         images = -whole.products(lifts)
         if system.robin:
             images[system.places(ROBIN)[0]] = remainder
@@ -77,7 +80,8 @@ class Corrector:
 
     def inner(self, residuals: Array) -> Array:
         """A(sigma)^-1 on the unknowns that are neither held nor stiff, and 0 on those."""
-        corrections, where = np.zeros(residuals.shape), self._system.inner & ~self._stiff
+        corrections = np.zeros(residuals.shape)
+        where = self._system.inner & ~self._stiff
         if summed(self._system.space.comm, np.count_nonzero(where)):
             corrections[:, where] = self._inner.solve(residuals[:, where], _SOLVE_TOLERANCE).real
         return corrections

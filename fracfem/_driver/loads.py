@@ -114,7 +114,8 @@ def of_background(system: System, equation: Equation, level: float) -> dict[Part
     """The loads -A_i level, of the operators that act on a constant besides the Robin one."""
     # In the Caputo form that of the reaction is a source like any other, and may cancel one.
     reaction = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
-    kinds, loads = {REACTION: ("reaction", reaction), ADVECTION: ("velocity", Kind.ADVECTION)}, {}
+    kinds = {REACTION: ("reaction", reaction), ADVECTION: ("velocity", Kind.ADVECTION)}
+    loads = {}
     for i in system.places(*kinds) if level else ():
         key, kind = kinds[system.parts[i].term]
         vector = -level * background.image_of_one(system, i)

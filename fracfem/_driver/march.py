@@ -142,7 +142,8 @@ class March:
         equations, steps, method = self._equations, self._steps, self._equations.method
         for _ in range(_MOST_FAILURES):
             guess = np.outer(steps.h * method.c, self._slope * (not steps.is_first))
-            guess, shortest = equations.begin(steps.t, steps.h, guess), steps.is_shortest
+            guess = equations.begin(steps.t, steps.h, guess)
+            shortest = steps.is_shortest
             try:
                 stages = self._newton.solve(
                     guess, self._allowed_of_newton, self.scale + abs(self._background)
@@ -152,7 +153,8 @@ class March:
                 steps.shorten()
             else:
                 Z, cause = stages.increments, None
-                misfit, allowed = self.norm((method.through_stages(0) @ Z)[None]), self._allowed(Z)
+                misfit = self.norm((method.through_stages(0) @ Z)[None])
+                allowed = self._allowed(Z)
                 if steps.accepts(misfit, self.norm(Z), allowed):
                     path = equations.w + np.r_[0 * Z[:1], Z]
                     checked = not (steps.is_first or shortest)

@@ -63,7 +63,9 @@ class Marching(Evolution):
         level, system = super()._background_for(times, given), self.system
         if not (level and len(times) and self.equation.source_laws):
             return level
-        terms, t, w = self._terms(level), times[-1] * _EARLY, np.zeros(system.space.size)
+        terms = self._terms(level)
+        t = times[-1] * _EARLY
+        w = np.zeros(system.space.size)
         try:
             source = terms.loads(np.array([t]), w[None]).source
         except NotFinite:

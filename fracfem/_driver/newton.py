@@ -58,11 +58,14 @@ class Newton:
     def _factorise(self, guess: Array) -> None:
         """With the Jacobian at a middle stage."""
         equations, self._length = self._equations, np.inf
-        terms, family, middle = equations.terms, equations.system.family, len(guess) // 2
+        terms = equations.terms
+        family = equations.system.family
+        middle = len(guess) // 2
         t, w = equations.times[middle], equations.w + guess[middle]
         slopes = self._on_free_unknowns(terms.derivatives(t, w))
         for solver, z in zip(self._solvers, equations.method.shifts / equations.h):
-            theta, factors = equations.theta(z), np.array([1, equations.source_factor(z), 1])
+            theta = equations.theta(z)
+            factors = np.array([1, equations.source_factor(z), 1])
             matrix = Combination([family.matrix(theta), *slopes])(factors)
             solver.set_matrix(matrix, family.scaled_condition(theta))
         self._length = equations.h

@@ -101,7 +101,9 @@ def of_reservoirs(
     reservoirs = [(c, side) for c, side in zip(equation.conditions, sides) if c.storage]
     for (condition, side), leader in zip(reservoirs, leaders):
         assert condition.storage is not None
-        key, factor, at = f"boundary.{condition.name}", masses[0].factor, np.flatnonzero(leader)
+        key = f"boundary.{condition.name}"
+        factor = masses[0].factor
+        at = np.flatnonzero(leader)
         memory = key if condition.storage.memory else _bordering_memory(key, side, masses)
         matrix = csr_array((leader[at] * condition.storage.volume / factor, (at, at)), shape)
         yield Part(RESERVOIR, (condition.name,), memory=memory, factor=factor), matrix

@@ -90,7 +90,8 @@ def _region_rows(system: System) -> csr_array:
     local = np.empty(space.dofs.shape)
     for p in in_cells(grid, np.arange(grid.count), space.quadrature_degree):
         local[p.cells] = p.weights @ p.table(space.element)[0]
-    zones, numbers = np.repeat(grid.zones, local.shape[1]), space.global_dofs(slice(None)).ravel()
+    zones = np.repeat(grid.zones, local.shape[1])
+    numbers = space.global_dofs(slice(None)).ravel()
     return membership(system) @ _own_rows(space, len(grid.regions), zones, numbers, local.ravel())
 
 

@@ -94,7 +94,8 @@ class Plan:
         inversion = self.inversion
         if not isinstance(inversion, AdaptiveInversion):
             return self, *self._at_nodes(given, accuracy, reuse)
-        plan, mode = self, reuse if inversion.reviewed or reuse is Reuse.ONLY else Reuse.SKETCH
+        plan = self
+        mode = reuse if inversion.reviewed or reuse is Reuse.ONLY else Reuse.SKETCH
         while True:
             count = len(plan.inversion.nodes)
             plan, x, flux = plan._refined(given, accuracy, mode)

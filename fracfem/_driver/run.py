@@ -119,7 +119,9 @@ def solution_of(
     exact: FieldData | None = None,
     quantities: Mapping[str, Quantity] | None = None,
 ) -> Solution:
-    system, result, named = run.evolution.system, run.result, run.outputs(quantities or {})
+    system = run.evolution.system
+    result = run.result
+    named = run.outputs(quantities or {})
     derived = {name: named[name] for name in quantities or {}}
     solution = Solution(
         times=run.times,

@@ -75,7 +75,8 @@ class System:
         )
         self.flow: Flow | None = None
         if equation.velocity:
-            velocity, ends = Velocity(space, equation.velocity), [*zip(self.sides, self.conditions)]
+            velocity = Velocity(space, equation.velocity)
+            ends = [*zip(self.sides, self.conditions)]
             self.flow = Flow(space, velocity, assembler, ends, self.diffusivity, self.capacity)
             found.append((Part(ADVECTION, tuple(equation.velocity)), self.flow.matrix))
         self.parts = [part for part, _ in found]

@@ -113,7 +113,8 @@ class Forward:
         )
         grew = self.grows
         layers, dofs = result.fields.layers, self._evolution.system.dofs
-        self._grown, self._whole = True, bool(layers) and len(layers[0].vectors) >= dofs
+        self._grown = True
+        self._whole = bool(layers) and len(layers[0].vectors) >= dofs
         if not frozen and (grew or self.grows):
             self._known.clear()
         run = Run(self._evolution, self._outputs.times, self._points, self._observe, result)

@@ -66,7 +66,8 @@ def choose_unknowns(
         raise InputError("vary: name one or more parameters, such as alpha,diffusivity")
     names = list(dict.fromkeys(_checks.choice("vary", name, starts, "parameter") for name in names))
     bounds = _checks.table("bounds", bounds or {}, names)
-    unknowns, used = [], {name for _, name in problem._equation.uses}.union(in_quantities)
+    unknowns = []
+    used = {name for _, name in problem._equation.uses}.union(in_quantities)
     for name in names:
         if name in problem.parameters and name not in used:
             raise InputError(

@@ -181,14 +181,16 @@ class ArnoldiSolver:
             self._arnoldi = None
         y = self._solutions(task)
         block, change = (self._arnoldi or Residuals).block, np.zeros(y.shape)
-        progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * block)
+        progress = Progress()
+        patience = _PATIENCE * self._budget + len(basis) / (2 * block)
         while len(basis) < self._enough:
             if len(basis) >= self._max_vectors:
                 Outcome(False, len(basis), min(1, progress.latest * sums.accuracy)).require()
             if self._arnoldi:
                 step = partial(self._arnoldi.step, basis, pole)
             else:
-                shares, pole_for = sums.shares(basis, rows, y), partial(self._pole_for, task)
+                shares = sums.shares(basis, rows, y)
+                pole_for = partial(self._pole_for, task)
                 chances = sums.chances(basis, shares, change)
                 step = partial(Residuals(task, shares, chances, pole_for, self._random).step, basis)
             for _ in range(steps := progress.next_steps(len(basis), block)):

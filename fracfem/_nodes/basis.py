@@ -64,7 +64,9 @@ class Basis:
         """Take in the rows, but no parts `negligible` beside the largest; give coordinates."""
         dot, old = self._layout.dot, len(self)
         # Throughout, rows = coordinates @ V + mixing @ new.
-        coordinates, mixing, new = np.zeros((len(rows), old + len(rows))), np.eye(len(rows)), rows
+        coordinates = np.zeros((len(rows), old + len(rows)))
+        mixing = np.eye(len(rows))
+        new = rows
         products = self._products(new)
         for passes in range(_MOST_PASSES):
             energy = self._energy(products)
@@ -93,7 +95,8 @@ class Basis:
     def turned(self, turn: Array) -> "Basis":
         """The basis turn @ V, for orthonormal rows of which the first keep the null space."""
         turned = copy(self)
-        turned._store, turned.projected = turn @ self.vectors, turn @ self.projected @ turn.T
+        turned._store = turn @ self.vectors
+        turned.projected = turn @ self.projected @ turn.T
         turned._projections = turned.projected
         turned._loads = None, np.empty(0)
         return turned
@@ -115,7 +118,8 @@ class Basis:
         if new > len(self._store):
             store = np.empty((2 * new, size))
             store[:old] = self.vectors
-            self._store, self._projections = store, np.empty((len(products), 2 * new, 2 * new))
+            self._store = store
+            self._projections = np.empty((len(products), 2 * new, 2 * new))
             self._projections[:, :old, :old] = self.projected
         self._store[old:new] = rows
         projected = self._projections[:, :new, :new]

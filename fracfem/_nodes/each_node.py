@@ -108,13 +108,16 @@ class EachNodeSolver:
             with closing_together(self._linear_solver(family.layout)) as linear:
                 for first in range(0, count, groups.count):
                     _log.info("solving at node %d of %d", first + 1, count)
-                    own, failure, error = nodes[first : first + groups.count], None, 0.0
+                    own = nodes[first : first + groups.count]
+                    failure = None
+                    error = 0.0
                     x = np.empty((0, family.layout.size), complex)
                     # The solve communicates, so only what its whole group raises can be caught
                     # and shared. Any other error must end the job, or the group would wait.
                     try:
                         for node in own[groups.index :][:1]:
-                            theta, b = request.theta[node], loads.at(node)[needed[node]]
+                            theta = request.theta[node]
+                            b = loads.at(node)[needed[node]]
                             x, error = _solve_at(family, linear, theta, b, request.accuracy)
                     except SolverError as raised:
                         failure = raised

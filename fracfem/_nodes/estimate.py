@@ -58,11 +58,9 @@ class Approximation:
         if not COMPLEX:  # a common phase changes no estimate, and makes them mostly real
             squares = summed(self._task.family.layout.comm, (residuals * residuals).sum(axis=1))
             turn = np.exp(-0.5j * np.angle(squares))[:, None]
-            mix, before, residuals = (
-                mix * turn[..., None],
-                before * turn[..., None],
-                residuals * turn,
-            )
+            mix = mix * turn[..., None]
+            before = before * turn[..., None]
+            residuals = residuals * turn
         return ResidualSample(nodes, mix, mismatch, level, before, residuals)
 
     def _bounds(self, nodes: Array, pole: Array) -> tuple[Array, Array]:
@@ -79,10 +77,8 @@ class Approximation:
                 return mismatch, level
         else:
             # Each operator outside S is bounded by its own theta_i and by its share of S.
-            others, in_S = (
-                (form.stiffness <= 0) & (family.capacities > 0),
-                1 / form.compare(pole)[0],
-            )
+            others = (form.stiffness <= 0) & (family.capacities > 0)
+            in_S = 1 / form.compare(pole)[0]
             shares = floors[others] / others.sum()
             sizes = np.abs(task.request.theta[nodes][:, others])
             ratios = (np.abs(pole[others]) + in_S * shares) / (sizes + shares)

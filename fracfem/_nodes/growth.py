@@ -126,7 +126,8 @@ class Residuals:
         levels = np.abs(task.form.shifts) + task.form.lowest
         level = levels[self._draw(self._chances, 1)[0]]
         near = np.abs(np.log(levels / level)) < np.log(_NEIGHBOURHOOD)
-        nodes, pole = self._draw(self._chances * near, _NODES_OF_A_STEP), self._pole_for(level)
+        nodes = self._draw(self._chances * near, _NODES_OF_A_STEP)
+        pole = self._pole_for(level)
         b = loads.combined(basis.project(loads.vectors), loads.phi[nodes])
         theta = task.request.theta[nodes]
         y = dense_solutions(task.family.layout.comm, basis.projected[: theta.shape[1]], theta, b)

@@ -82,7 +82,8 @@ class KrylovSolver:
             raise NotConverged("the Krylov solver needs symmetric matrices")
         task = Task(self._family, request, form)
         if self._basis is None or self._outgrown(task):
-            self._basis, self._compressed_at = Basis(self._family, task.typical_theta()), 0
+            self._basis = Basis(self._family, task.typical_theta())
+            self._compressed_at = 0
         self._stalled_at = 0.0
         try:
             if request.reuse is not Reuse.ONLY:
@@ -169,7 +170,8 @@ class KrylovSolver:
         self, task: Task, nodes: Array, budget: float, compress: bool = True
     ) -> Array:
         """Let each pole try the nodes that are nearest to it. Give those that have converged."""
-        served, distances = np.zeros_like(nodes), self._pool.distances(task.request.theta)
+        served = np.zeros_like(nodes)
+        distances = self._pool.distances(task.request.theta)
         wide = task.request.reuse is Reuse.PREFER and not task.plain
         if wide:
             budget = np.inf  # the residuals point several ways, so the first steps show no rate
@@ -198,7 +200,9 @@ class KrylovSolver:
         """Factorise at the next pole. Give it, the nodes that it should serve, and those near."""
         if task.form.one_memory:
             return self._new_shift(task, basis, pending, retries * _RETRY_GAIN)
-        theta, served, reach = task.request.theta, pending.copy(), _REACH / (1 + retries)
+        theta = task.request.theta
+        served = pending.copy()
+        reach = _REACH / (1 + retries)
         floors = np.where(self._family.shifted, self._family.floors(theta[0]), 0)
         chosen, served[pending] = poles.choose_among(
             theta[pending], floors, reach, real=not self._pool.complex_shifts

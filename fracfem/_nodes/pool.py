@@ -49,10 +49,8 @@ class Pole:
 
         Zone by zone, or rounding in a heavy region would hide a light one from the energy.
         """
-        rows, noise = (
-            np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates,
-            noise if self.linear.direct else _ITERATIVE_NOISE,
-        )
+        rows = np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates
+        noise = noise if self.linear.direct else _ITERATIVE_NOISE
         parts = [basis.add(rows * zone, noise) for zone in self.zones]
         return np.sum(
             [np.pad(part, [(0, 0), (0, len(basis) - part.shape[1])]) for part in parts], 0

@@ -108,10 +108,8 @@ def dense_solutions(
 ) -> Array:
     """[node, load, vector]. The ranks share the nodes."""
     size, found = matrices.shape[1], np.zeros(loads.shape, complex)
-    own, batch = (
-        np.arange(len(theta))[comm.rank :: comm.size],
-        max(1, _ENTRIES_AT_ONCE // max(1, size**2)),
-    )
+    own = np.arange(len(theta))[comm.rank :: comm.size]
+    batch = max(1, _ENTRIES_AT_ONCE // max(1, size**2))
     with together(comm):
         for start in range(0, len(own) if size else 0, batch):
             rows = own[start : start + batch]

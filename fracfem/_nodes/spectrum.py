@@ -26,7 +26,8 @@ def lowest_values(basis: Basis, stiffness: Array, shifted: Array) -> tuple[Array
         weights = masses[basis.gram] / masses[holding]
         matrices = rest.T @ matrices @ rest
         norm = matrices[basis.gram] + np.tensordot(weights, matrices[holding], 1)
-    S, identity = np.tensordot(stiffness, matrices[: len(stiffness)], 1), np.eye(len(norm))
+    S = np.tensordot(stiffness, matrices[: len(stiffness)], 1)
+    identity = np.eye(len(norm))
     factor = cholesky(S + _NOISE * np.diag(1 + np.abs(np.diag(S))), lower=True)
     whitening = solve_triangular(factor, identity, lower=True)
 

@@ -59,10 +59,8 @@ class Sums:
 
     def shares(self, basis: Basis, rows: Array, y: Array) -> Array:
         """[node, load]: how much a solution's error counts in those rows, if nothing cancels."""
-        terms, rows = (
-            self._terms(basis, y),
-            rows & self.timed if np.any(rows & self.timed) else rows,
-        )
+        terms = self._terms(basis, y)
+        rows = rows & self.timed if np.any(rows & self.timed) else rows
         return (self._sizes[rows] / terms[rows, None, None]).max(axis=0)
 
     def chances(self, basis: Basis, shares: Array, change: Array) -> Array:

@@ -93,7 +93,8 @@ class Task:
         else:
             shifts = self.request.theta[nodes].T[family.shifted]
             masses = np.eye(len(form.mass))[family.shifted]
-        x, sx = parts(coordinates.sum(axis=1)), [parts(s @ coordinates) for s in shifts]
+        x = parts(coordinates.sum(axis=1))
+        sx = [parts(s @ coordinates) for s in shifts]
         # Rounding in the stiffness matrix times a huge constant would swamp the residual.
         varying = np.c_[np.zeros((len(x), nullity)), x[:, nullity:]]
         *shifted, varying = np.split(np.concatenate([*sx, varying]) @ vectors, len(sx) + 1)

@@ -94,10 +94,13 @@ class _ModalFamily:
     def of(
         matrices: list[csr_array], sums: Array, stiffness: Array, symmetric: bool
     ) -> "_ModalFamily":
-        vectors, cells = eye_array(sums.shape[1], format="csr"), np.full(sums.shape[1], -1)
+        vectors = eye_array(sums.shape[1], format="csr")
+        cells = np.full(sums.shape[1], -1)
         if symmetric:  # advection would couple the modes again
             vectors, cells = interior_modes(matrices, stiffness)
-        size, modes, transposed = len(cells), np.flatnonzero(cells >= 0), vectors.T.tocsr()
+        size = len(cells)
+        modes = np.flatnonzero(cells >= 0)
+        transposed = vectors.T.tocsr()
         changed = [vectors @ A @ transposed for A in matrices]
         transposes = [] if symmetric else [A.T for A in changed]
         uppers = [triu(A, 1, "coo") for A in (*changed, *transposes)]

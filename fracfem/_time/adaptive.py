@@ -196,7 +196,9 @@ class AdaptiveInversion(Quadrature):
         self, times: Array, histories: Sequence[History], transport: Transport, accuracy: float
     ) -> None:
         check_transforms([q for q in histories if isinstance(q, Transform)], times)
-        self.times, self.transport, self.loads = times, transport, sum(map(width, histories))
+        self.times = times
+        self.transport = transport
+        self.loads = sum(map(width, histories))
         self._take(
             [
                 _Window.of(times[(times >= a) & (times <= b)], histories, accuracy, transport)

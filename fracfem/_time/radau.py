@@ -27,7 +27,9 @@ class Radau:
         self.inverse = np.linalg.inv(self.A)
         values, T = np.linalg.eig(self.inverse)
         upper = values.imag > 0
-        self.shifts, self._T, self._T_inverse = values[upper], T[:, upper], np.linalg.inv(T)[upper]
+        self.shifts = values[upper]
+        self._T = T[:, upper]
+        self._T_inverse = np.linalg.inv(T)[upper]
 
     def decoupled(self, rows: Array) -> Array:
         """[shift, :] from real [stage, :]."""
