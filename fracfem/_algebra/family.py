@@ -53,9 +53,6 @@ class OperatorFamily:
     pieces: Array  # for each own unknown, the number of its piece, or -1
     lowest: float  # a guess at the lowest positive eigenvalue, with all theta_i equal to 1
 
-    def __getitem__(self, name: str) -> csr_array:
-        return {operator.name: operator.matrix for operator in self.operators}[name]
-
     @property
     def symmetric(self) -> bool:
         return all(operator.symmetric for operator in self.operators)
