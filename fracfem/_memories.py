@@ -143,7 +143,10 @@ def _expression_in_s(key: str, text: str, scope: Scope) -> Memory:
     if not tree.variables:
         raise InputError(f"{key}: must depend on the Laplace variable s")
     for node in tree.walk():
-        real_only = node.args[:1] if node.op == "besselj" else node.args * (node.op not in ANALYTIC)
+        if node.op == "besselj":
+            real_only = node.args[:1]  # its order
+        else:
+            real_only = () if node.op in ANALYTIC else node.args
         if any(argument.variables for argument in real_only):
             raise InputError(f"{key}: s is complex, and cannot stand in {node.op!r}")
     return lambda z: tree.evaluate(lambda _: z, complex)

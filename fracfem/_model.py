@@ -198,18 +198,20 @@ def _solve_and_review(
     options: Options,
 ) -> Solution:
     model = Model(problem, **options)
-    evolution, ours = model._evolution, may_refine(model, options)
+    evolution, refinable = model._evolution, may_refine(model, options)
     try:
         run = run_with(evolution, problem, times, probes)
-        verdict = model._review(problem, run) if ours or not check else review.Verdict()
+        verdict = model._review(problem, run) if refinable or not check else review.Verdict()
     except Stopped:
-        if not ours:
+        if not refinable:
             raise
         verdict = review.Verdict(too_coarse=True)  # or else a finer mesh stops too
-    if ours and verdict.too_coarse:
+    if refinable and verdict.too_coarse:
         settings, comm = evolution.settings, evolution.system.space.comm
         degree = options.get("degree")
-        adapted = adapt(problem, times, probes, review.REFINED, settings, comm, degree, False)
+        adapted = adapt(
+            problem, times, probes, review.REFINED, settings, comm, degree, strict=False
+        )
         solution = report.with_refinement(
             solution_of(problem, adapted.run, exact, derived), adapted
         )

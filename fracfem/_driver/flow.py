@@ -49,12 +49,20 @@ class Flow:
         self.column_sums = sum((R.sum(axis=1) for R in self.outflow.values()), np.zeros(space.size))
         #: the sides that the flow passes through, or runs against
         self.crossed = {index for index in range(len(sides)) if self._crosses(index)}
-        self._survey(diffusivity, capacity)
+        #: each own cell's Peclet number |v| h / (2 p K), along the flow, and
+        #: P = max of v . K^-1 v / C. The numerical range has Im^2 <= P Re if div v = 0.
+        self.peclet, self.rate, stored = self._survey(diffusivity, capacity)
+        if not self.rate < _FASTEST:
+            raise InputError("velocity: is too large beside the diffusivity; check their units")
+        #: about the fastest rate at which u can grow by itself
+        self.growth = self._growth(diffusivity, capacity, stored)
 
-    def _survey(self, diffusivity: Coefficient, capacity: Coefficient) -> None:
+    def _survey(
+        self, diffusivity: Coefficient, capacity: Coefficient
+    ) -> tuple[Array, float, float]:
+        """The cells' Peclet numbers, P, and the integral of C."""
         space, grid = self._space, self._space.grid
-        #: each own cell's Peclet number |v| h / (2 p K), along the flow
-        self.peclet = np.zeros(grid.count)
+        peclet = np.zeros(grid.count)
         rate = stored = 0.0
         with together(space.comm), np.errstate(over="ignore"):
             for p in in_cells(grid, np.arange(grid.count), _SURVEY_DEGREE):
@@ -65,13 +73,8 @@ class Flow:
                 # The cell's length along v is |v| over the speed in the reference cell.
                 crossing = np.abs((p.inverse * v).sum(axis=1)).sum(axis=0)
                 lengths = np.divide(squares, crossing, out=np.zeros(p.shape), where=crossing > 0)
-                self.peclet[p.cells] = lengths.max(axis=1) / (2 * space.degree)
-        #: P = max of v . K^-1 v / C. The numerical range has Im^2 <= P Re if div v = 0.
-        self.rate = float(largest(space.comm, rate))
-        if not self.rate < _FASTEST:
-            raise InputError("velocity: is too large beside the diffusivity; check their units")
-        #: about the fastest rate at which u can grow by itself
-        self.growth = self._growth(diffusivity, capacity, float(summed(space.comm, stored)))
+                peclet[p.cells] = lengths.max(axis=1) / (2 * space.degree)
+        return peclet, float(largest(space.comm, rate)), float(summed(space.comm, stored))
 
     def _growth(self, diffusivity: Coefficient, capacity: Coefficient, stored: float) -> float:
         """Only what flows in through an open side can add mass in proportion to u."""

@@ -43,10 +43,15 @@ class Forcing:
 
     def at(self, times: Array) -> tuple[Array, Array, Array]:
         """The Dirichlet values, the sources' loads, and the others', each [time, unknown]."""
-        sums = np.zeros((3, len(times), self._system.space.size))
+        values, sources, others = np.zeros((3, len(times), self._system.space.size))
         for load in self.loads:
-            sums[{Kind.DIRICHLET: 0, Kind.SOURCE: 1}.get(load.kind, 2)] += self.of(load, times)
-        return sums[0], sums[1], sums[2]
+            if load.kind is Kind.DIRICHLET:
+                values += self.of(load, times)
+            elif load.kind is Kind.SOURCE:
+                sources += self.of(load, times)
+            else:
+                others += self.of(load, times)
+        return values, sources, others
 
     def checked(self, end: float) -> list[Load]:
         """The loads of data that move, with what their fixed quadrature gets wrong."""

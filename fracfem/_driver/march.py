@@ -141,7 +141,8 @@ class March:
         """Shorten the step until it succeeds."""
         equations, steps, method = self._equations, self._steps, self._equations.method
         for _ in range(_MOST_FAILURES):
-            guess = np.outer(steps.h * method.c, self._slope * (not steps.is_first))
+            slope = np.zeros_like(self._slope) if steps.is_first else self._slope
+            guess = np.outer(steps.h * method.c, slope)
             guess = equations.begin(steps.t, steps.h, guess)
             shortest = steps.is_shortest
             try:
@@ -156,11 +157,10 @@ class March:
                 misfit = self.norm((method.through_stages(0) @ Z)[None])
                 allowed = self._allowed(Z)
                 if steps.accepts(misfit, self.norm(Z), allowed):
-                    path = equations.w + np.r_[0 * Z[:1], Z]
-                    checked = not (steps.is_first or shortest)
-                    if not (
-                        checked and equations.terms.skips_feature(_middle(steps), path, allowed)
-                    ):
+                    if steps.is_first or shortest:
+                        return stages
+                    path = equations.w + np.r_[np.zeros_like(Z[:1]), Z]
+                    if not equations.terms.skips_feature(_middle(steps), path, allowed):
                         return stages
                     steps.shorten()
             if (shortest and steps.is_shortest and not steps.is_forced) or steps.chatters:

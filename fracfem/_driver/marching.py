@@ -39,7 +39,8 @@ _LARGE_CHANGE = 0.25  # of a background, which then would only cost digits if u 
 
 
 def evolution_for(system: System, equation: Equation, settings: Settings) -> Evolution:
-    return (Marching if equation.nonlinear else Evolution)(system, equation, settings)
+    kind = Marching if equation.nonlinear else Evolution
+    return kind(system, equation, settings)
 
 
 class Marching(Evolution):
@@ -217,7 +218,9 @@ class _Inflows:
                 flux += of.of_load(replace(load, vectors=self._forcing.of(load, at)))[0]
         loads = self._terms.loads(times * JUST_BEFORE, state.w[None])
         sides = self._terms.loads(times, state.w[None]).sides if loads.sides else {}
-        in_cells = np.zeros((1, len(state.w))) + loads.diffusion + caputo * loads.source
+        in_cells = np.zeros((1, len(state.w))) + loads.diffusion
+        if caputo:
+            in_cells = in_cells + loads.source
         for side, vectors in [(None, in_cells), *sides.items()]:
             flux += of.of_vectors(vectors, side)[0]
         return flux

@@ -57,7 +57,8 @@ class Newton:
 
     def _factorise(self, guess: Array) -> None:
         """With the Jacobian at a middle stage."""
-        equations, self._length = self._equations, np.inf
+        self._length = np.inf  # stands if a factorisation fails
+        equations = self._equations
         terms = equations.terms
         family = equations.system.family
         middle = len(guess) // 2
@@ -93,13 +94,18 @@ class Newton:
 
         For r it takes the worse of the mean rate and the latest, and 1/2 before there is any.
         """
-        mixer, sizes, self.rate = _Anderson(self._equations), [], 1.0
+        self.rate = 1.0  # stands if it fails, so that the next step gets a new Jacobian
+        mixer = _Anderson(self._equations)
+        sizes = []
         for count in range(_MOST_ITERATIONS):
             correction = self._correction(self._equations.residuals(Z))
             sizes.append(self._norm(correction))
-            rate = (sizes[-1] / sizes[0]) ** (1 / count) if count else 1 / 2
-            latest = min(max(rate, sizes[-1] / sizes[-2]), _DIVERGING) if count else rate
-            stalled = count > 0 and sizes[-2] / 2 < sizes[-1] < _ROUNDING * (size + self._norm(Z))
+            rate = latest = 1 / 2
+            stalled = False
+            if count:
+                rate = (sizes[-1] / sizes[0]) ** (1 / count)
+                latest = min(max(rate, sizes[-1] / sizes[-2]), _DIVERGING)
+                stalled = sizes[-2] / 2 < sizes[-1] < _ROUNDING * (size + self._norm(Z))
             if sizes[-1] * latest / (1 - latest) <= allowed(Z + correction) or stalled:
                 self.rate = rate if count and not stalled else 0.0
                 return Z + correction

@@ -161,9 +161,9 @@ class _Task:
 
     def _refined(self, best: Optimum, settings: Settings, degree: int | None) -> Fit:
         if not best.is_clear:  # a mesh that is blind to the data may have led the search astray
-            best = self._roughly(_TOLERANCES[0], settings, degree, False)
+            best = self._roughly(_TOLERANCES[0], settings, degree, strict=False)
         for tolerance in _TOLERANCES:
-            best, adapted = self._adapted(best, tolerance, settings, degree, False)
+            best, adapted = self._adapted(best, tolerance, settings, degree, strict=False)
             moved = self._moved(best, adapted.assessment.fine)
             if not moved or adapted.shortfall:
                 break
@@ -172,8 +172,8 @@ class _Task:
 
     def to_tolerance(self, tolerance: float, settings: Settings) -> Fit:
         """The right mesh depends on the answer: fit roughly, adapt to that fit, and fit again."""
-        best = self._roughly(max(tolerance, _FIRST_TOLERANCE), settings, None, True)
-        best, adapted = self._adapted(best, tolerance, settings, None, True)
+        best = self._roughly(max(tolerance, _FIRST_TOLERANCE), settings, degree=None, strict=True)
+        best, adapted = self._adapted(best, tolerance, settings, degree=None, strict=True)
         solution = self._solution(best)
         moved = self._moved(best, adapted.assessment.fine)
         return fit_of(best, self.data, report.with_tolerance(solution, adapted, tolerance), moved)

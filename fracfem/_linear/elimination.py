@@ -121,8 +121,9 @@ class Elimination:
         lower = self._places * (len(triangles) - 1)  # where that triangle starts
         factors: list[tuple[Array, Array]] = []
         for step in self._rounds:
-            row = entries[step.links + lower * step.flipped]  # the pivot's links in its row
-            column = entries[step.links + lower * ~step.flipped] if lower else row
+            # The pivot's links in its row, and in its column.
+            row = entries[step.links + np.where(step.flipped, lower, 0)]
+            column = entries[step.links + np.where(step.flipped, 0, lower)] if lower else row
             if factors or not len(self._leading):
                 pivots = sums[step.pivots] - step.by_pivot(column)
             inverses = 1 / pivots

@@ -53,9 +53,9 @@ class EachNodeSolver:
         for node, solutions, error in self._solutions(request, needed):
             worst = max(worst, error)
             for load, x in zip(np.flatnonzero(needed[node]), solutions):
-                found[node, load] = [1, 1j] @ basis.add(
-                    np.array([x.real, x.imag]), self._negligible(basis, x, request)
-                )
+                negligible = self._negligible(basis, x, request)
+                parts = basis.add(np.array([x.real, x.imag]), negligible)
+                found[node, load] = [1, 1j] @ parts
         self.factorisations += int(needed.any(axis=1).sum())
         coordinates = np.zeros((*needed.shape, len(basis)), complex)
         for (node, load), own in found.items():
@@ -115,7 +115,8 @@ class EachNodeSolver:
                     # The solve communicates, so only what its whole group raises can be caught
                     # and shared. Any other error must end the job, or the group would wait.
                     try:
-                        for node in own[groups.index :][:1]:
+                        if groups.index < len(own):
+                            node = own[groups.index]
                             theta = request.theta[node]
                             b = loads.at(node)[needed[node]]
                             x, error = _solve_at(family, linear, theta, b, request.accuracy)
@@ -134,7 +135,8 @@ def _solve_at(
     linear.set_matrix(family.matrix(theta))
     balance = refinement.Balance(family, linear, theta)
     x, error = balance(b, linear.solve(b, accuracy)), 0.0
-    for k in range(len(b) if family.ill_conditioned else 0):
-        x[k], own = refinement.refined(family, linear, balance, theta, b[k], x[k], accuracy)
-        error = max(error, own)
+    if family.ill_conditioned:
+        for k in range(len(b)):
+            x[k], own = refinement.refined(family, linear, balance, theta, b[k], x[k], accuracy)
+            error = max(error, own)
     return x, error

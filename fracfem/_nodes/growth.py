@@ -62,9 +62,8 @@ class Arnoldi:
             loads = self._first_loads(family, basis, pole)
         else:
             loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
-            double = bool(pole.theta.imag.any()) and len(self._own) < _DOUBLE_STEPS_UNTIL * len(
-                loads
-            )
+            is_small = len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
+            double = is_small and bool(pole.theta.imag.any())
         if not len(loads):  # the space is invariant
             return
         updates = pole.solve(loads)
