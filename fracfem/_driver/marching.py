@@ -35,6 +35,8 @@ from fracfem._types import Array
 _SHORTER, _MOST_SHORTENINGS = 3.0, 80  # in the search for the reaction's time
 _EARLY = 1e-3  # of the last time
 _MEMORY_SHARE = 0.1  # of the accuracy, for the exponentials
+# Their error gets a warning if it is this many times the accuracy, and above rounding.
+_MEMORY_MARGIN, _MEMORY_ROUNDING = 10, 1e-10
 _LARGE_CHANGE = 0.25  # of a background, which then would only cost digits if u fell toward 0
 
 
@@ -152,7 +154,7 @@ class Marching(Evolution):
 
     def _warnings(self, memories: Iterable[Exponentials]) -> list[str]:
         error = max(memory.error for memory in memories)
-        if error <= max(10 * self.settings.accuracy, 1e-10):
+        if error <= max(_MEMORY_MARGIN * self.settings.accuracy, _MEMORY_ROUNDING):
             return []
         return [f"memory: a nonlinear problem follows it only to about {error:.0e}"]
 

@@ -37,6 +37,7 @@ _log = logging.getLogger("fracfem")
 # and so 1/2 on the default mesh; in 3D, where cells cost more, twice that. The grading reaches at
 # least so far down, in widths.
 _SOURCE_SLOPE, _SOURCE_DEPTH = 10, 1e-6
+_CELLS_ACROSS = 20  # the domain's width over the default h
 
 
 def communicator(problem: Any, comm: Comm | None) -> Comm:
@@ -93,7 +94,7 @@ def _make_draft(problem: Problem, h: Any, degree: int, grading: Any) -> Draft:
         return revolved(mesh, domain.symmetry)
     assert isinstance(domain, Shape)
     default = h is None
-    h = domain.width / 20 if default else _checks.number("h", h, above=0)
+    h = domain.width / _CELLS_ACROSS if default else _checks.number("h", h, above=0)
     draft = _of_shape(problem, domain, h, degree, gamma, default)
     if isinstance(draft, Bricks) and (gamma == 1 or not problem.point_sources):
         return draft

@@ -26,7 +26,8 @@ _SLOW = 0.2  # a rate of convergence from which a new Jacobian pays
 _DIVERGING = 0.9
 _HISTORY = 4  # of Anderson's acceleration
 _ROUNDING = 1e-11  # of the solution's size: a smaller correction that stalls is noise
-_SAME_LENGTH = 1e-6
+_DEPENDENT = 1e-10  # Anderson's least squares ignore relatively smaller singular values
+_SAME_LENGTH = 1e-6  # relative; steps this alike share their factorisations
 
 
 class Diverged(Exception):
@@ -132,5 +133,5 @@ class _Anderson:
         gram = summed(comm, rows @ rows.T)
         lengths = np.sqrt(np.diag(gram))[:-1] + np.finfo(float).tiny
         scaled = gram[:-1] / lengths[:, None]
-        shares = np.linalg.lstsq(scaled[:, :-1] / lengths, scaled[:, -1], 1e-10)[0] / lengths
+        shares = np.linalg.lstsq(scaled[:, :-1] / lengths, scaled[:, -1], _DEPENDENT)[0] / lengths
         return iterate - sum(s * (iterate - old) for s, (old, _) in zip(comm.bcast(shares), past))

@@ -41,7 +41,8 @@ _BEST = 1e-12  # the best accuracy that the sums allow
 # of about the steps that a new pole costs.
 _ABOVE = 3.0
 _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
-_IDENTICAL = 1e-12
+_IDENTICAL = 1e-12  # the distance within which repeated steps meet their old pole
+_SCATTER = 3  # a further pole is drawn within this factor of the worst sum's level
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
 _PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
@@ -148,7 +149,7 @@ class ArnoldiSolver:
             served |= ~sums.timed & ~pending.any()
             while (worst := self._iterate(sums, pole, served)) is not None:
                 # Either way, since the level of a sum is only a guess.
-                level = sums.levels[worst] * 3 ** self._random.uniform(-1, 1)
+                level = sums.levels[worst] * _SCATTER ** self._random.uniform(-1, 1)
                 pole = self._pole_for(task, level, _SAME_POLE / 2)
 
     def _theta_at(self, task: Task, level: float) -> Array:

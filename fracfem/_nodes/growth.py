@@ -13,6 +13,7 @@ from fracfem._parallel import summed
 from fracfem._types import Array
 
 _ROUNDING = 1e-13  # of a new vector; a shorter remainder is no new direction
+_NEW_DIRECTION = 100 * _ROUNDING  # the same among Arnoldi's own vectors, with a margin
 _NODES_OF_A_STEP, _NEIGHBOURHOOD = 3, 2  # their shifts lie within this factor of one size
 
 COMPLEX_STEP = 1e-20  # a factorised pole's imaginary part over its real one
@@ -82,7 +83,7 @@ class Arnoldi:
         for _ in range(2):  # twice is enough
             rows = rows - rows @ self._own.T @ self._own
         _, values, directions = np.linalg.svd(rows, full_matrices=False)
-        directions = directions[values > 100 * _ROUNDING * size]
+        directions = directions[values > _NEW_DIRECTION * size]
         self._own = np.r_[self._own, directions]
         return directions
 

@@ -6,6 +6,7 @@ from scipy.linalg import cholesky, solve_triangular
 from fracfem._nodes.basis import Basis
 from fracfem._types import Array
 
+_TINY = 1e-150  # stands for a norm of 0, so that its reciprocal can still be squared
 _NOISE = 1e-11  # in a projected matrix, beside the energy in which the basis is orthonormal
 
 
@@ -33,7 +34,7 @@ def lowest_values(basis: Basis, stiffness: Array, shifted: Array) -> tuple[Array
 
     def lowest(matrix: Array) -> float:
         """The Frobenius norm is a cheap and close bound, as the eigenvalues fall quickly."""
-        return 1 / max(float(np.linalg.norm(whitening @ matrix @ whitening.T)), 1e-150)
+        return 1 / max(float(np.linalg.norm(whitening @ matrix @ whitening.T)), _TINY)
 
     values = [np.inf if c > 0 else lowest(A) for c, A in zip(stiffness, matrices)]
     return np.array(values), lowest(norm)

@@ -28,11 +28,14 @@ _RESOLUTION = 1e-11  # of t: the stages of a shorter step are lost in rounding
 _BRIEF = 100  # times that; so soon after a switch, a step that cannot be shorter is let pass
 _MANY_FAILURES, _RECENT = 150, 0.997  # and the share of t since which they count
 _SAME = 1e-9  # relative, for lengths
+# The accuracies at which the measured costs cross.
+_SIX_STAGES_PAY, _EIGHT_STAGES_PAY = 3e-7, 3e-12
 
 
 def stages_for(accuracy: float) -> int:
-    """Where the measured costs cross."""
-    return 4 if accuracy > 3e-7 else 6 if accuracy > 3e-12 else 8
+    if accuracy > _SIX_STAGES_PAY:
+        return 4
+    return 6 if accuracy > _EIGHT_STAGES_PAY else 8
 
 
 class Steps:
