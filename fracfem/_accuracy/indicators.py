@@ -61,28 +61,28 @@ def _for_outputs(
     stiffness = cells.diffusivity * degree**4 / cells.widths**2 / ENERGY_DIVISOR
     squares = np.zeros(len(unresolved))
 
-    def blame(local: Array, error: float) -> float:
-        """Charge the cells with up to the error, and give what they cannot explain."""
+    def attribute(local: Array, error: float) -> float:
+        """Attribute up to the error to the cells, and give what they cannot explain."""
         size = float(np.sqrt(summed(space.comm, local @ local)))
         squares[:] += (local * (min(size, error) / (size + _TINY)) / target) ** 2
         return max(0, error - size)
 
-    rest = max(errors[0], errors[run.regions].max(initial=0))
+    unexplained = max(errors[0], errors[run.regions].max(initial=0))
     if probes.max(initial=0) > target:
         failing = points[probes > target, : space.grid.dimension]
         distances = KDTree(failing).query(cells.centres)[0]
         diameters = np.ptp(space.grid.nodes(slice(None)), axis=2).max(axis=0)
         nearness = (diameters / np.maximum(distances, diameters)) ** 3
         heights = _LOCAL_EXCESS * assessment.safety * unresolved / np.sqrt(cells.volumes)
-        rest = max(rest, blame(heights * nearness / scales[1], probes.max()))
+        unexplained = max(unexplained, attribute(heights * nearness / scales[1], probes.max()))
     if flux > target:
         areas = cells.volumes / cells.widths
         gradients = unresolved * np.sqrt(stiffness * cells.diffusivity / cells.volumes)
-        blame(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
-        rest = max(rest, flux)
-    if rest > target:
+        attribute(np.where(junctions, assessment.safety * gradients * areas, 0) / scales[-1], flux)
+        unexplained = max(unexplained, flux)
+    if unexplained > target:
         energies = unresolved**2 * (stiffness + _shifts(assessment, index))
-        squares += energies / (summed(space.comm, energies.sum()) + _TINY) * rest / target
+        squares += energies / (summed(space.comm, energies.sum()) + _TINY) * unexplained / target
     return squares
 
 

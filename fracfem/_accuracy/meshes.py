@@ -35,7 +35,7 @@ _LAST_LAYER = {1: 1, 2: 1, 3: 2}  # in widths of the boundary layer; in 3D each 
 _RATIO, _GENTLE_RATIO, _TIGHT = 2, 1.4, 1e-6
 _OVERSHOOT = 1.5  # layers may pass the room by this factor, rather than be lost by a refinement
 _FIRST_INTERVALS = 4
-_THIN = 4  # a cell that lines have cut into so many pieces is blamed on their spacing first
+_THIN = 4  # the error of a cell that lines cut into so many pieces is put down to their spacing
 _PEAK_OVER_NORM = 4  # empirical: the largest error in a layer, over the estimate that it leads to
 _TINY = np.finfo(float).tiny
 
@@ -56,9 +56,8 @@ class AdaptiveMesh:
         self._problem, self._comm, self._order = problem, comm, degree + gap
         self._graded_at_materials = False
         self._ratio = _RATIO if tolerance > _TIGHT else _GENTLE_RATIO
-        self._last_layers = np.full(
-            len(problem._equation.conditions) + 1, np.inf
-        )  # as in `Indicators`
+        # As in `Indicators`.
+        self._last_layers = np.full(len(problem._equation.conditions) + 1, np.inf)
         self._slicing: Slicing | None = None
         self._just_closer = False  # after closer lines, it is the base mesh's turn
         self._parents: Array | slice = slice(None)  # in the base mesh, of the grid's cells

@@ -120,18 +120,18 @@ def _too_rough(problem: Problem, t: float) -> Verdict:
 
 
 def _coarseness(
-    problem: Problem, found: Assessment, allowed: float, caution: float = 1
+    problem: Problem, found: Assessment, allowed: float, overestimate: float = 1
 ) -> list[str]:
-    """A warning if an error is above `allowed`, once the estimates' `caution` is taken out."""
+    """A warning if an error is above `allowed`, once it is divided by `overestimate`."""
     oscillates = oscillation(found.run, found)
     warnings = [f"{oscillates}; {_fix(problem)}"] if oscillates else []
     name, t, error = found.worst_output()
-    if error <= caution * allowed:
-        if found.l2.max() <= caution * allowed:
+    if error <= overestimate * allowed:
+        if found.l2.max() <= overestimate * allowed:
             return warnings
         row = found.l2.argmax()
         name, t, error = "the field", found.fine.times[row], found.l2_estimate[row]
-    error /= caution
+    error /= overestimate
     amount = f"about {error:.0%}" if error < 1 else "more than all"
     return [
         *warnings,

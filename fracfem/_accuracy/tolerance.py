@@ -123,7 +123,7 @@ def adapt(
         _log.info("error estimate %.1e with %d unknowns", error, latest.run.evolution.system.dofs)
         if error <= aim:
             return Adapted(latest, None if error <= tolerance else _shortfall_of_data(latest, aim))
-        if latest.fine.result.lost:
+        if latest.fine.result.unstable:
             return Adapted(latest, "the errors of the steps have grown")
         if best is None or error < _ALIKE * min(history, default=math.inf):
             best = latest
@@ -168,7 +168,7 @@ def _refine_before(
             if stop.time:
                 continue
             break
-        if runs[1].result.lost:
+        if runs[1].result.unstable:
             break
         latest = Assessment(*runs, SAFETY, aim, strict)
         if latest.errors.max() > max(aim, _RESOLVES_STOP):

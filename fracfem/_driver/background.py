@@ -55,7 +55,7 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
 
     It is the initial level, unless the solution relaxes toward a level that is nearer to 0. The
     slowest rate of relaxation is taken as the sum of G / V over the open sides, where V is the
-    volume, and G is the conductance K A^2 / V of a side of area A, in series with its transfer.
+    volume, and G is the conductance K A^2 / V of a side of area A, in series with any Robin k A.
     """
     if start.level == 0 or start.high - start.low > _UNIFORM * abs(start.level):
         return 0.0
@@ -77,8 +77,8 @@ def choose(system: System, equation: Equation, start: Start, shift: float) -> fl
             area = summed(comm, side.facets.integrals(lambda p: np.ones(p.shape)).sum())
             conductance = system.diffusivity.least * area**2 / volume
             if index in system.robin:  # in series with the body's own
-                transfer = summed(comm, system.robin[index].sum())
-                conductance *= transfer / (transfer + conductance or 1)
+                robin = summed(comm, system.robin[index].sum())
+                conductance *= robin / (robin + conductance or 1)
             rate += conductance / volume
     final = levels.pop() if len(levels) == 1 else None
     if final is not None and shift < _EARLY * rate:

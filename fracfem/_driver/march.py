@@ -55,7 +55,7 @@ class March:
         steps: Steps,
         accuracy: float,
         background: float,
-        users: Options,
+        petsc_options: Options,
         reaction_time: Callable[[float], float],
     ) -> None:
         """`reaction_time` is that of a rate f' / C."""
@@ -64,7 +64,7 @@ class March:
         whole = equations.system.whole
         self._comm, self._background = whole.layout.comm, background
         self._shares = whole.gram_diagonal / summed(self._comm, whole.gram_diagonal.sum())
-        self._newton = Newton(equations, users, self.norm)
+        self._newton = Newton(equations, petsc_options, self.norm)
         self.scale = self.norm(equations.w[None])  # the largest norm of w so far
         self._start = self.scale
         self._slope = np.zeros(len(equations.w))  # at the latest step's end

@@ -109,11 +109,11 @@ class Marching(Evolution):
         stored = dict(self._loads[0].stored) if self._loads else {}
         equations = StageEquations(system, given, terms, forcing, method, memories, w, stored)
         steps = Steps(times, landmarks, first, reaction_time, method.stages)
-        users = self.settings.solver.petsc_options
+        petsc_options = self.settings.solver.petsc_options
         fields, flux = np.empty((len(times), len(w))), np.empty((len(times), len(system.sides)))
         with (
             closing_together(
-                March(equations, steps, accuracy, self._background, users, time_of_rate)
+                March(equations, steps, accuracy, self._background, petsc_options, time_of_rate)
             ) as march,
             closing_together(Corrector(system, self._shift(times, given))) as corrector,
         ):
@@ -130,7 +130,7 @@ class Marching(Evolution):
             given,
             unresolved=max((load.unresolved for load in moving), default=0.0),
             warnings=warnings + advice.about_moving_data(moving),
-            lost="unstable" in march.warnings,
+            unstable="unstable" in march.warnings,
         )
 
     def _reaction_time(self, last: float, given: Factors, rate: float) -> float:

@@ -36,13 +36,16 @@ class Diverged(Exception):
 
 class Newton:
     def __init__(
-        self, equations: StageEquations, users: options.Options, norm: Callable[[Array], float]
+        self,
+        equations: StageEquations,
+        petsc_options: options.Options,
+        norm: Callable[[Array], float],
     ) -> None:
         """`norm` gives the largest of some vectors' norms."""
         self._equations, self._norm, family = equations, norm, equations.system.family
         symmetric = family.symmetric and equations.terms.symmetric
         shifts = equations.method.shifts
-        self._solvers = [JacobiFirst(family.layout, users, symmetric) for _ in shifts]
+        self._solvers = [JacobiFirst(family.layout, petsc_options, symmetric) for _ in shifts]
         self._length = np.inf  # of the step that the factorisations are for
         self.rate = 0.0  # of the latest convergence
 

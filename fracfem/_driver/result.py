@@ -21,7 +21,7 @@ class Result:
     data_error: float = 0.0  # from integrating and sampling the data
     unresolved: float = 0.0  # from moving data that the cells are too large for, or instability
     warnings: list[str] = field(default_factory=list)
-    lost: bool = False  # whether it has grown out of a march's error, which no mesh can help
+    unstable: bool = False  # whether it has grown out of a march's error, which no mesh can help
 
     @property
     def values(self) -> Array:

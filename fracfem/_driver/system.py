@@ -89,7 +89,7 @@ class System:
         self.free = self.inner | self.ties.leaders.any(axis=0)
         self.family = self.ties.applied(self.whole).restricted(self.free)
         self.dofs = self.family.layout.total
-        self._survey(equation, coefficients)
+        self._find_unresolved(equation, coefficients)
 
     def select(self, *terms: str) -> Array:
         """The theta that is 1 for the operators of these terms, and 0 for the others."""
@@ -198,7 +198,7 @@ class System:
         lowest /= 1 + stored / volume
         return OperatorFamily(layout, found, gram, connected_pieces(layout, gram), lowest)
 
-    def _survey(self, equation: Equation, coefficients: dict[str, Coefficient]) -> None:
+    def _find_unresolved(self, equation: Equation, coefficients: dict[str, Coefficient]) -> None:
         """Find what the cells miss of coefficients that vary within them."""
         self.warnings = [*self.space.grid.flaws.warnings]
         self.missed_by_cell = np.zeros(self.space.grid.count)

@@ -44,7 +44,7 @@ _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one wil
 _IDENTICAL = 1e-12  # the distance within which repeated steps meet their old pole
 _SCATTER = 3  # a further pole is drawn within this factor of the worst sum's level
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
-_PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
+_MOST_BUDGETS = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
 
 class ArnoldiSolver:
@@ -183,7 +183,7 @@ class ArnoldiSolver:
         y = self._solutions(task)
         block, change = (self._arnoldi or Residuals).block, np.zeros(y.shape)
         progress = Progress()
-        patience = _PATIENCE * self._budget + len(basis) / (2 * block)
+        most_steps = _MOST_BUDGETS * self._budget + len(basis) / (2 * block)
         while len(basis) < self._enough:
             if len(basis) >= self._max_vectors:
                 Outcome(False, len(basis), min(1, progress.latest * sums.accuracy)).require()
@@ -208,7 +208,7 @@ class ArnoldiSolver:
             if progress.at_rounding(sums.accuracy):
                 self._stalled_at = max(self._stalled_at, errors.max() * sums.accuracy)
                 return None
-            if progress.steps > patience or progress.needs_more_than(budget):
+            if progress.steps > most_steps or progress.needs_more_than(budget):
                 return int(errors.argmax())
         return None
 

@@ -60,5 +60,5 @@ def _common_modes(blocks: Array, stiffness: Array) -> tuple[Array, Array]:
     whitening = np.linalg.inv(np.linalg.cholesky(blocks.sum(axis=0)))
     turns = np.linalg.eigh(whitening @ blocks[stiffness].sum(axis=0) @ whitening.mT)[1]
     modes = turns.mT @ whitening
-    rest = np.abs(modes @ blocks @ modes.mT) * (1 - np.eye(blocks.shape[-1]))
-    return modes, rest.max(axis=(0, 2, 3)) < _DIAGONAL
+    off_diagonal = np.abs(modes @ blocks @ modes.mT) * (1 - np.eye(blocks.shape[-1]))
+    return modes, off_diagonal.max(axis=(0, 2, 3)) < _DIAGONAL

@@ -17,7 +17,7 @@ from fracfem._types import Array
 _log = logging.getLogger("fracfem")
 
 # A residual whose update changes the solution by less than this share of its estimate is rounding
-# from a heavy zone. No error hides behind it, so it needs no margin.
+# from a zone of high capacity. No error hides behind it, so it needs no margin.
 _IDLE = 1e-3
 _CERTAIN = 1e-3  # random phases do not cancel this far by chance, so no step need confirm it
 # An estimate that stagnates below this has met rounding. So it has below the relative energy of

@@ -47,7 +47,7 @@ class Pole:
     def grow(self, basis: Basis, updates: Array, noise: float = _DIRECT_NOISE) -> Array:
         """Add the real parts and then the imaginary ones, and give their coordinates.
 
-        Zone by zone, or rounding in a heavy region would hide a light one from the energy.
+        Zone by zone, or rounding in a region of high capacity would hide a low one's energy.
         """
         rows = np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates
         noise = noise if self.linear.direct else _ITERATIVE_NOISE
@@ -102,7 +102,7 @@ class Pool:
         return self.poles[-1]
 
     def has_zones(self) -> bool:
-        """Whether any pole tells heavy regions from light ones, besides a reservoir's unknown."""
+        """Whether any pole has zones of far different capacity, besides a reservoir's unknown."""
         sizes = [summed(self._family.layout.comm, pole.zones.sum(axis=1)) for pole in self.poles]
         return any(np.count_nonzero(own > 1) > 1 for own in sizes)
 

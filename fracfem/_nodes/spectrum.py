@@ -19,13 +19,13 @@ def lowest_values(basis: Basis, stiffness: Array, shifted: Array) -> tuple[Array
     norm = matrices[basis.gram]
     if nullity:
         # Of the functions that differ by a constant, take the one that has no mean.
-        rest = np.eye(len(basis))[:, nullity:]
-        rest[:nullity] = -norm[:nullity, nullity:] / np.diag(norm)[:nullity, None]
+        mean_free = np.eye(len(basis))[:, nullity:]
+        mean_free[:nullity] = -norm[:nullity, nullity:] / np.diag(norm)[:nullity, None]
         # An error has no mass, rather than no mean. Its mean is at most that in some one capacity.
         masses = np.einsum("oii->o", matrices[:, :nullity, :nullity])
         holding = [i for i in np.flatnonzero(shifted) if masses[i] > 0]
         weights = masses[basis.gram] / masses[holding]
-        matrices = rest.T @ matrices @ rest
+        matrices = mean_free.T @ matrices @ mean_free
         norm = matrices[basis.gram] + np.tensordot(weights, matrices[holding], 1)
     S = np.tensordot(stiffness, matrices[: len(stiffness)], 1)
     identity = np.eye(len(norm))
