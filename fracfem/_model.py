@@ -109,10 +109,8 @@ class Model:
         if isinstance(alpha, Mapping) and list(alpha) != list(self._problem._equation.memory):
             raise InputError("alpha: must name the problem's own regions, in their order")
         problem = self._problem if alpha is None else replace(self._problem, alpha=alpha)
-        times, derived = (
-            _checked(problem, times, exact),
-            request.checked_quantities(problem, quantities, probes),
-        )
+        times = _checked(problem, times, exact)
+        derived = request.checked_quantities(problem, quantities, probes)
         asked = {"probes": probes, "exact": exact, "check": check, "quantities": quantities}
         again = partial(self.solve, alpha=alpha, **asked)  # type: ignore[arg-type]
         with _keeping_results(again, times), solving(self._evolution.system.space.comm):
@@ -200,18 +198,20 @@ def _solve_and_review(
     options: Options,
 ) -> Solution:
     model = Model(problem, **options)
-    evolution, ours = model._evolution, may_refine(model, options)
+    evolution, refinable = model._evolution, may_refine(model, options)
     try:
         run = run_with(evolution, problem, times, probes)
-        verdict = model._review(problem, run) if ours or not check else review.Verdict()
+        verdict = model._review(problem, run) if refinable or not check else review.Verdict()
     except Stopped:
-        if not ours:
+        if not refinable:
             raise
         verdict = review.Verdict(too_coarse=True)  # or else a finer mesh stops too
-    if ours and verdict.too_coarse:
+    if refinable and verdict.too_coarse:
         settings, comm = evolution.settings, evolution.system.space.comm
         degree = options.get("degree")
-        adapted = adapt(problem, times, probes, review.REFINED, settings, comm, degree, False)
+        adapted = adapt(
+            problem, times, probes, review.REFINED, settings, comm, degree, strict=False
+        )
         solution = report.with_refinement(
             solution_of(problem, adapted.run, exact, derived), adapted
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fracfem._accuracy import scales, tolerance
 from fracfem._accuracy.estimate import Assessment
 from fracfem._accuracy.oscillation import oscillation
+from fracfem._accuracy.refiner import GAP
 from fracfem._accuracy.roughness import TOO_ROUGH, roughness
 from fracfem._accuracy.tolerance import ACCEPTABLE
 from fracfem._driver import stretched
@@ -46,7 +47,7 @@ class Reviewer:
 
     def assess(self, problem: Problem, run: Run, allowed: float, strict: bool) -> Assessment:
         """As a solve to the tolerance `allowed` does."""
-        fine = self.finer(problem, run, tolerance.GAP)
+        fine = self.finer(problem, run, GAP)
         return Assessment(run, fine, tolerance.SAFETY, allowed, strict)
 
     def full(self, problem: Problem, run: Run) -> Verdict:
@@ -119,18 +120,18 @@ def _too_rough(problem: Problem, t: float) -> Verdict:
 
 
 def _coarseness(
-    problem: Problem, found: Assessment, allowed: float, caution: float = 1
+    problem: Problem, found: Assessment, allowed: float, overestimate: float = 1
 ) -> list[str]:
-    """A warning if an error is above `allowed`, once the estimates' `caution` is taken out."""
+    """A warning if an error is above `allowed`, once it is divided by `overestimate`."""
     oscillates = oscillation(found.run, found)
     warnings = [f"{oscillates}; {_fix(problem)}"] if oscillates else []
     name, t, error = found.worst_output()
-    if error <= caution * allowed:
-        if found.l2.max() <= caution * allowed:
+    if error <= overestimate * allowed:
+        if found.l2.max() <= overestimate * allowed:
             return warnings
         row = found.l2.argmax()
         name, t, error = "the field", found.fine.times[row], found.l2_estimate[row]
-    error /= caution
+    error /= overestimate
     amount = f"about {error:.0%}" if error < 1 else "more than all"
     return [
         *warnings,

@@ -53,9 +53,6 @@ class OperatorFamily:
     pieces: Array  # for each own unknown, the number of its piece, or -1
     lowest: float  # a guess at the lowest positive eigenvalue, with all theta_i equal to 1
 
-    def __getitem__(self, name: str) -> csr_array:
-        return {operator.name: operator.matrix for operator in self.operators}[name]
-
     @property
     def symmetric(self) -> bool:
         return all(operator.symmetric for operator in self.operators)
@@ -136,7 +133,8 @@ class OperatorFamily:
 
     def local_capacities(self, theta: Array) -> Array:
         """[unknown]: the ratio to the Gram matrix of the shifted |theta_i| A_i together."""
-        diagonal, gram = (np.abs(theta) * self.shifted) @ self.diagonals, self.gram_diagonal
+        diagonal = (np.abs(theta) * self.shifted) @ self.diagonals
+        gram = self.gram_diagonal
         return np.divide(diagonal, gram, out=np.zeros(len(gram)), where=gram > 0)
 
     def lowest_at(self, theta: Array) -> float:

@@ -94,9 +94,7 @@ class Load:
 def make_loads(system: System, equation: Equation, effort: Effort, level: float = 0) -> list[Load]:
     """The loads of u - level, as far as they do not depend on the times."""
     equation, loads = background.without(equation, level), []
-    if equation.initial.constant != 0 or any(
-        c.storage and c.storage.initial for c in equation.conditions
-    ):
+    if equation.initial.constant != 0 or any(equation.reservoir_levels):
         loads.append(_initial(system, equation, effort))
     loads += _of_initial_rate(system, equation, effort)
     loads += [_in_space(system, Kind.SOURCE, None, term, effort) for term in equation.source]
@@ -116,7 +114,8 @@ def of_background(system: System, equation: Equation, level: float) -> dict[Part
     """The loads -A_i level, of the operators that act on a constant besides the Robin one."""
     # In the Caputo form that of the reaction is a source like any other, and may cancel one.
     reaction = Kind.REACTION if equation.riemann_liouville else Kind.SOURCE
-    kinds, loads = {REACTION: ("reaction", reaction), ADVECTION: ("velocity", Kind.ADVECTION)}, {}
+    kinds = {REACTION: ("reaction", reaction), ADVECTION: ("velocity", Kind.ADVECTION)}
+    loads = {}
     for i in system.places(*kinds) if level else ():
         key, kind = kinds[system.parts[i].term]
         vector = -level * background.image_of_one(system, i)

@@ -55,7 +55,7 @@ class March:
         steps: Steps,
         accuracy: float,
         background: float,
-        users: Options,
+        petsc_options: Options,
         reaction_time: Callable[[float], float],
     ) -> None:
         """`reaction_time` is that of a rate f' / C."""
@@ -64,7 +64,7 @@ class March:
         whole = equations.system.whole
         self._comm, self._background = whole.layout.comm, background
         self._shares = whole.gram_diagonal / summed(self._comm, whole.gram_diagonal.sum())
-        self._newton = Newton(equations, users, self.norm)
+        self._newton = Newton(equations, petsc_options, self.norm)
         self.scale = self.norm(equations.w[None])  # the largest norm of w so far
         self._start = self.scale
         self._slope = np.zeros(len(equations.w))  # at the latest step's end
@@ -141,8 +141,10 @@ class March:
         """Shorten the step until it succeeds."""
         equations, steps, method = self._equations, self._steps, self._equations.method
         for _ in range(_MOST_FAILURES):
-            guess = np.outer(steps.h * method.c, self._slope * (not steps.is_first))
-            guess, shortest = equations.begin(steps.t, steps.h, guess), steps.is_shortest
+            slope = np.zeros_like(self._slope) if steps.is_first else self._slope
+            guess = np.outer(steps.h * method.c, slope)
+            guess = equations.begin(steps.t, steps.h, guess)
+            shortest = steps.is_shortest
             try:
                 stages = self._newton.solve(
                     guess, self._allowed_of_newton, self.scale + abs(self._background)
@@ -152,13 +154,13 @@ class March:
                 steps.shorten()
             else:
                 Z, cause = stages.increments, None
-                misfit, allowed = self.norm((method.through_stages(0) @ Z)[None]), self._allowed(Z)
+                misfit = self.norm((method.through_stages(0) @ Z)[None])
+                allowed = self._allowed(Z)
                 if steps.accepts(misfit, self.norm(Z), allowed):
-                    path = equations.w + np.r_[0 * Z[:1], Z]
-                    checked = not (steps.is_first or shortest)
-                    if not (
-                        checked and equations.terms.skips_feature(_middle(steps), path, allowed)
-                    ):
+                    if steps.is_first or shortest:
+                        return stages
+                    path = equations.w + np.r_[np.zeros_like(Z[:1]), Z]
+                    if not equations.terms.skips_feature(_middle(steps), path, allowed):
                         return stages
                     steps.shorten()
             if (shortest and steps.is_shortest and not steps.is_forced) or steps.chatters:

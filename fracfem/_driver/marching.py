@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fracfem._driver import advice, fluxes
-from fracfem._driver.evolution import Evolution, Result
+from fracfem._driver.evolution import Evolution
 from fracfem._driver.factors import Factors
 from fracfem._driver.fluxes import Fluxes
 from fracfem._driver.forcing import Forcing
@@ -17,6 +17,7 @@ from fracfem._driver.march import AT_A_SWITCH, March, State, first_step
 from fracfem._driver.operators import MASS
 from fracfem._driver.outputs import TotalsAndProbes
 from fracfem._driver.request import Settings
+from fracfem._driver.result import Result
 from fracfem._driver.stages import JUST_BEFORE, StageEquations
 from fracfem._driver.system import System
 from fracfem._equation import Equation
@@ -34,11 +35,14 @@ from fracfem._types import Array
 _SHORTER, _MOST_SHORTENINGS = 3.0, 80  # in the search for the reaction's time
 _EARLY = 1e-3  # of the last time
 _MEMORY_SHARE = 0.1  # of the accuracy, for the exponentials
+# Their error gets a warning if it is this many times the accuracy, and above rounding.
+_MEMORY_MARGIN, _MEMORY_ROUNDING = 10, 1e-10
 _LARGE_CHANGE = 0.25  # of a background, which then would only cost digits if u fell toward 0
 
 
 def evolution_for(system: System, equation: Equation, settings: Settings) -> Evolution:
-    return (Marching if equation.nonlinear else Evolution)(system, equation, settings)
+    kind = Marching if equation.nonlinear else Evolution
+    return kind(system, equation, settings)
 
 
 class Marching(Evolution):
@@ -62,7 +66,9 @@ class Marching(Evolution):
         level, system = super()._background_for(times, given), self.system
         if not (level and len(times) and self.equation.source_laws):
             return level
-        terms, t, w = self._terms(level), times[-1] * _EARLY, np.zeros(system.space.size)
+        terms = self._terms(level)
+        t = times[-1] * _EARLY
+        w = np.zeros(system.space.size)
         try:
             source = terms.loads(np.array([t]), w[None]).source
         except NotFinite:
@@ -87,7 +93,9 @@ class Marching(Evolution):
         rough: float | None,
     ) -> Result:
         system, accuracy = self.system, max(self.settings.accuracy, rough or 0)
-        terms, forcing, w = self._terms(self._background), Forcing(system, self._loads), self._u0h()
+        terms = self._terms(self._background)
+        forcing = Forcing(system, self._loads)
+        w = self._initial.u0h
         method = Radau(stages_for(accuracy))
         landmarks = forcing.landmarks(times[-1], self.equation.laws)
         time_of_rate = partial(self._reaction_time, times[-1], given)
@@ -101,11 +109,11 @@ class Marching(Evolution):
         stored = dict(self._loads[0].stored) if self._loads else {}
         equations = StageEquations(system, given, terms, forcing, method, memories, w, stored)
         steps = Steps(times, landmarks, first, reaction_time, method.stages)
-        users = self.settings.solver.petsc_options
+        petsc_options = self.settings.solver.petsc_options
         fields, flux = np.empty((len(times), len(w))), np.empty((len(times), len(system.sides)))
         with (
             closing_together(
-                March(equations, steps, accuracy, self._background, users, time_of_rate)
+                March(equations, steps, accuracy, self._background, petsc_options, time_of_rate)
             ) as march,
             closing_together(Corrector(system, self._shift(times, given))) as corrector,
         ):
@@ -122,7 +130,7 @@ class Marching(Evolution):
             given,
             unresolved=max((load.unresolved for load in moving), default=0.0),
             warnings=warnings + advice.about_moving_data(moving),
-            lost="unstable" in march.warnings,
+            unstable="unstable" in march.warnings,
         )
 
     def _reaction_time(self, last: float, given: Factors, rate: float) -> float:
@@ -146,7 +154,7 @@ class Marching(Evolution):
 
     def _warnings(self, memories: Iterable[Exponentials]) -> list[str]:
         error = max(memory.error for memory in memories)
-        if error <= max(10 * self.settings.accuracy, 1e-10):
+        if error <= max(_MEMORY_MARGIN * self.settings.accuracy, _MEMORY_ROUNDING):
             return []
         return [f"memory: a nonlinear problem follows it only to about {error:.0e}"]
 
@@ -212,7 +220,9 @@ class _Inflows:
                 flux += of.of_load(replace(load, vectors=self._forcing.of(load, at)))[0]
         loads = self._terms.loads(times * JUST_BEFORE, state.w[None])
         sides = self._terms.loads(times, state.w[None]).sides if loads.sides else {}
-        in_cells = np.zeros((1, len(state.w))) + loads.diffusion + caputo * loads.source
+        in_cells = np.zeros((1, len(state.w))) + loads.diffusion
+        if caputo:
+            in_cells = in_cells + loads.source
         for side, vectors in [(None, in_cells), *sides.items()]:
             flux += of.of_vectors(vectors, side)[0]
         return flux

@@ -26,7 +26,8 @@ _SLOW = 0.2  # a rate of convergence from which a new Jacobian pays
 _DIVERGING = 0.9
 _HISTORY = 4  # of Anderson's acceleration
 _ROUNDING = 1e-11  # of the solution's size: a smaller correction that stalls is noise
-_SAME_LENGTH = 1e-6
+_DEPENDENT = 1e-10  # Anderson's least squares ignore relatively smaller singular values
+_SAME_LENGTH = 1e-6  # relative; steps this alike share their factorisations
 
 
 class Diverged(Exception):
@@ -35,13 +36,16 @@ class Diverged(Exception):
 
 class Newton:
     def __init__(
-        self, equations: StageEquations, users: options.Options, norm: Callable[[Array], float]
+        self,
+        equations: StageEquations,
+        petsc_options: options.Options,
+        norm: Callable[[Array], float],
     ) -> None:
         """`norm` gives the largest of some vectors' norms."""
         self._equations, self._norm, family = equations, norm, equations.system.family
         symmetric = family.symmetric and equations.terms.symmetric
         shifts = equations.method.shifts
-        self._solvers = [JacobiFirst(family.layout, users, symmetric) for _ in shifts]
+        self._solvers = [JacobiFirst(family.layout, petsc_options, symmetric) for _ in shifts]
         self._length = np.inf  # of the step that the factorisations are for
         self.rate = 0.0  # of the latest convergence
 
@@ -57,12 +61,16 @@ class Newton:
 
     def _factorise(self, guess: Array) -> None:
         """With the Jacobian at a middle stage."""
-        equations, self._length = self._equations, np.inf
-        terms, family, middle = equations.terms, equations.system.family, len(guess) // 2
+        self._length = np.inf  # stands if a factorisation fails
+        equations = self._equations
+        terms = equations.terms
+        family = equations.system.family
+        middle = len(guess) // 2
         t, w = equations.times[middle], equations.w + guess[middle]
         slopes = self._on_free_unknowns(terms.derivatives(t, w))
         for solver, z in zip(self._solvers, equations.method.shifts / equations.h):
-            theta, factors = equations.theta(z), np.array([1, equations.source_factor(z), 1])
+            theta = equations.theta(z)
+            factors = np.array([1, equations.source_factor(z), 1])
             matrix = Combination([family.matrix(theta), *slopes])(factors)
             solver.set_matrix(matrix, family.scaled_condition(theta))
         self._length = equations.h
@@ -90,13 +98,18 @@ class Newton:
 
         For r it takes the worse of the mean rate and the latest, and 1/2 before there is any.
         """
-        mixer, sizes, self.rate = _Anderson(self._equations), [], 1.0
+        self.rate = 1.0  # stands if it fails, so that the next step gets a new Jacobian
+        mixer = _Anderson(self._equations)
+        sizes = []
         for count in range(_MOST_ITERATIONS):
             correction = self._correction(self._equations.residuals(Z))
             sizes.append(self._norm(correction))
-            rate = (sizes[-1] / sizes[0]) ** (1 / count) if count else 1 / 2
-            latest = min(max(rate, sizes[-1] / sizes[-2]), _DIVERGING) if count else rate
-            stalled = count > 0 and sizes[-2] / 2 < sizes[-1] < _ROUNDING * (size + self._norm(Z))
+            rate = latest = 1 / 2
+            stalled = False
+            if count:
+                rate = (sizes[-1] / sizes[0]) ** (1 / count)
+                latest = min(max(rate, sizes[-1] / sizes[-2]), _DIVERGING)
+                stalled = sizes[-2] / 2 < sizes[-1] < _ROUNDING * (size + self._norm(Z))
             if sizes[-1] * latest / (1 - latest) <= allowed(Z + correction) or stalled:
                 self.rate = rate if count and not stalled else 0.0
                 return Z + correction
@@ -123,5 +136,5 @@ class _Anderson:
         gram = summed(comm, rows @ rows.T)
         lengths = np.sqrt(np.diag(gram))[:-1] + np.finfo(float).tiny
         scaled = gram[:-1] / lengths[:, None]
-        shares = np.linalg.lstsq(scaled[:, :-1] / lengths, scaled[:, -1], 1e-10)[0] / lengths
+        shares = np.linalg.lstsq(scaled[:, :-1] / lengths, scaled[:, -1], _DEPENDENT)[0] / lengths
         return iterate - sum(s * (iterate - old) for s, (old, _) in zip(comm.bcast(shares), past))

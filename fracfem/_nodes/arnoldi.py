@@ -41,10 +41,10 @@ _BEST = 1e-12  # the best accuracy that the sums allow
 # of about the steps that a new pole costs.
 _ABOVE = 3.0
 _SAME_POLE = np.log(4)  # a kept pole within this distance of the wanted one will do
-_IDENTICAL = 1e-12
+_IDENTICAL = 1e-12  # the distance within which repeated steps meet their old pole
+_SCATTER = 3  # a further pole is drawn within this factor of the worst sum's level
 _STEPS_OF_NEW_POLE = 10  # about the fewest that it needs, besides its factorisation
-_SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
-_PATIENCE = 10  # times those steps, after which a pole is sought nearer to the worst sum
+_MOST_BUDGETS = 10  # times those steps, after which a pole is sought nearer to the worst sum
 
 
 class ArnoldiSolver:
@@ -63,8 +63,7 @@ class ArnoldiSolver:
         self._reduced: Reduced | None = None
         self._random = np.random.default_rng(0)  # the same on all ranks
         self._stalled_at = 0.0  # the relative error of the latest test, if above its accuracy
-        share = min(1.0, family.layout.total / _SMALL_PROBLEM)
-        self._budget = _STEPS_OF_NEW_POLE + share * self._pool.setup_cost
+        self._budget = _STEPS_OF_NEW_POLE + self._pool.setup_steps
 
     @property
     def factorisations(self) -> int:
@@ -150,7 +149,7 @@ class ArnoldiSolver:
             served |= ~sums.timed & ~pending.any()
             while (worst := self._iterate(sums, pole, served)) is not None:
                 # Either way, since the level of a sum is only a guess.
-                level = sums.levels[worst] * 3 ** self._random.uniform(-1, 1)
+                level = sums.levels[worst] * _SCATTER ** self._random.uniform(-1, 1)
                 pole = self._pole_for(task, level, _SAME_POLE / 2)
 
     def _theta_at(self, task: Task, level: float) -> Array:
@@ -183,14 +182,16 @@ class ArnoldiSolver:
             self._arnoldi = None
         y = self._solutions(task)
         block, change = (self._arnoldi or Residuals).block, np.zeros(y.shape)
-        progress, patience = Progress(), _PATIENCE * self._budget + len(basis) / (2 * block)
+        progress = Progress()
+        most_steps = _MOST_BUDGETS * self._budget + len(basis) / (2 * block)
         while len(basis) < self._enough:
             if len(basis) >= self._max_vectors:
                 Outcome(False, len(basis), min(1, progress.latest * sums.accuracy)).require()
             if self._arnoldi:
                 step = partial(self._arnoldi.step, basis, pole)
             else:
-                shares, pole_for = sums.shares(basis, rows, y), partial(self._pole_for, task)
+                shares = sums.shares(basis, rows, y)
+                pole_for = partial(self._pole_for, task)
                 chances = sums.chances(basis, shares, change)
                 step = partial(Residuals(task, shares, chances, pole_for, self._random).step, basis)
             for _ in range(steps := progress.next_steps(len(basis), block)):
@@ -207,7 +208,7 @@ class ArnoldiSolver:
             if progress.at_rounding(sums.accuracy):
                 self._stalled_at = max(self._stalled_at, errors.max() * sums.accuracy)
                 return None
-            if progress.steps > patience or progress.needs_more_than(budget):
+            if progress.steps > most_steps or progress.needs_more_than(budget):
                 return int(errors.argmax())
         return None
 

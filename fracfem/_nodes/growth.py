@@ -13,6 +13,7 @@ from fracfem._parallel import summed
 from fracfem._types import Array
 
 _ROUNDING = 1e-13  # of a new vector; a shorter remainder is no new direction
+_NEW_DIRECTION = 100 * _ROUNDING  # the same among Arnoldi's own vectors, with a margin
 _NODES_OF_A_STEP, _NEIGHBOURHOOD = 3, 2  # their shifts lie within this factor of one size
 
 COMPLEX_STEP = 1e-20  # a factorised pole's imaginary part over its real one
@@ -62,9 +63,8 @@ class Arnoldi:
             loads = self._first_loads(family, basis, pole)
         else:
             loads = family.apply(np.abs(pole.theta) * family.shifted, self._newest @ basis.vectors)
-            double = bool(pole.theta.imag.any()) and len(self._own) < _DOUBLE_STEPS_UNTIL * len(
-                loads
-            )
+            is_small = len(self._own) < _DOUBLE_STEPS_UNTIL * len(loads)
+            double = is_small and bool(pole.theta.imag.any())
         if not len(loads):  # the space is invariant
             return
         updates = pole.solve(loads)
@@ -83,7 +83,7 @@ class Arnoldi:
         for _ in range(2):  # twice is enough
             rows = rows - rows @ self._own.T @ self._own
         _, values, directions = np.linalg.svd(rows, full_matrices=False)
-        directions = directions[values > 100 * _ROUNDING * size]
+        directions = directions[values > _NEW_DIRECTION * size]
         self._own = np.r_[self._own, directions]
         return directions
 
@@ -126,7 +126,8 @@ class Residuals:
         levels = np.abs(task.form.shifts) + task.form.lowest
         level = levels[self._draw(self._chances, 1)[0]]
         near = np.abs(np.log(levels / level)) < np.log(_NEIGHBOURHOOD)
-        nodes, pole = self._draw(self._chances * near, _NODES_OF_A_STEP), self._pole_for(level)
+        nodes = self._draw(self._chances * near, _NODES_OF_A_STEP)
+        pole = self._pole_for(level)
         b = loads.combined(basis.project(loads.vectors), loads.phi[nodes])
         theta = task.request.theta[nodes]
         y = dense_solutions(task.family.layout.comm, basis.projected[: theta.shape[1]], theta, b)

@@ -24,6 +24,7 @@ _SOLVE_TOLERANCE = 1e-2  # only the direction of an update matters
 _RELAXATION, _TIGHTEST, _LOOSEST = 10.0, 1e-9, 0.1
 # Parts of an update that are smaller than this are the linear solver's error.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 1e-9, 1e-4
+_SMALL_PROBLEM = 3e4  # unknowns; below, a factorisation is cheap beside the work in Python
 _MOST_KEPT = 8  # enough for ten decades of time
 _ZONE_CONTRAST = 1e6  # of capacities; a vector that spans it loses about three digits
 
@@ -46,12 +47,10 @@ class Pole:
     def grow(self, basis: Basis, updates: Array, noise: float = _DIRECT_NOISE) -> Array:
         """Add the real parts and then the imaginary ones, and give their coordinates.
 
-        Zone by zone, or rounding in a heavy region would hide a light one from the energy.
+        Zone by zone, or rounding in a region of high capacity would hide a low one's energy.
         """
-        rows, noise = (
-            np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates,
-            noise if self.linear.direct else _ITERATIVE_NOISE,
-        )
+        rows = np.r_[updates.real, updates.imag] if np.iscomplexobj(updates) else updates
+        noise = noise if self.linear.direct else _ITERATIVE_NOISE
         parts = [basis.add(rows * zone, noise) for zone in self.zones]
         return np.sum(
             [np.pad(part, [(0, 0), (0, len(basis) - part.shape[1])]) for part in parts], 0
@@ -79,6 +78,11 @@ class Pool:
         self.poles: list[Pole] = []
         self.factorisations = 0
 
+    @property
+    def setup_steps(self) -> float:
+        """The cost of a new matrix in Krylov steps, where `setup_cost` is in plain solves."""
+        return self.setup_cost * min(1.0, self._family.layout.total / _SMALL_PROBLEM)
+
     def add(self, theta: Array, nodes: Array, keep: bool) -> Pole:
         """A pole for the nodes with the coefficients `nodes`. It may `keep` the latest one."""
         family, room = self._family, _MOST_KEPT
@@ -98,7 +102,7 @@ class Pool:
         return self.poles[-1]
 
     def has_zones(self) -> bool:
-        """Whether any pole tells heavy regions from light ones, besides a reservoir's unknown."""
+        """Whether any pole has zones of far different capacity, besides a reservoir's unknown."""
         sizes = [summed(self._family.layout.comm, pole.zones.sum(axis=1)) for pole in self.poles]
         return any(np.count_nonzero(own > 1) > 1 for own in sizes)
 
