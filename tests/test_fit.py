@@ -223,3 +223,13 @@ def test_a_product_of_two_parameters_that_both_start_at_zero():
     problem = strip(alpha=1, parameters={"q": 0, "b": 0}, boundary=boundary)
     data = {"t": TIMES, "total": 0.1 * 5 * (TIMES + np.expm1(-0.3 * TIMES) / 0.3)}
     assert ff.fit(problem, data, "q,b", h=0.2).parameters == pytest.approx({"q": 5, "b": 0.3})
+
+
+def test_an_open_bound_may_be_none_and_a_bad_one_is_named():
+    problem = ff.Problem(ff.interval(0, 1), alpha=1, initial=1, boundary={"default": {"flux": 0}})
+    problem, data = replace(problem, reaction=1), {"t": [1, 2], "total": np.exp([-2, -4])}
+    fit = ff.fit(problem, data, "reaction", bounds={"reaction": (0.1, None)}, h=0.5)
+    assert fit.parameters["reaction"] == pytest.approx(2, rel=1e-6)
+    for ends in (("low", 3), (np.nan, 3), 3, (1, 2, 3)):
+        with pytest.raises(ff.InputError, match="bounds.reaction"):
+            ff.fit(problem, data, "reaction", bounds={"reaction": ends})

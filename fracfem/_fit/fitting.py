@@ -54,7 +54,7 @@ def fit(
     data: MeasuredData,
     vary: Sequence[str] | str,
     *,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     columns: Mapping[str, str | None] | None = None,
     probes: ProbePoints = (),
     tolerance: float | None = None,
@@ -71,7 +71,7 @@ def fit(
             one name are replicates.
         vary: Any of `alpha`, `diffusivity`, `capacity`, `reaction`, `tempering`, the terms'
             `weight1`, `alpha1`, ..., and the names in `parameters`.
-        bounds: The lowest and highest value, by name.
+        bounds: The lowest and highest value, by name. An open end is None or infinite.
         columns: What the data's own names stand for, as in {"Well A": "probe1", "Day": "t"}.
             None ignores a column.
         probes: The points of the columns `probe1`, `probe2`, ...

@@ -78,16 +78,29 @@ def choose_unknowns(
                 f"vary: {name} is not a single number here; write it with a name from "
                 "[parameters], and vary that"
             )
-        given = np.array([-np.inf, np.inf])
-        if name in bounds:
-            given = _checks.numbers(f"bounds.{name}", np.clip(bounds[name], -_OPEN, _OPEN), [2])
-            given = np.where(np.abs(given) < _OPEN, given, np.copysign(np.inf, given))
+        given = _checked_bounds(name, bounds.get(name, (None, None)))
         low, high, logarithmic = natural_range(problem, name, start, given[1])
         low, high = max(low, given[0]), min(high, given[1])
         if not low <= start <= high or low == high:
             raise InputError(f"bounds.{name}: must hold the starting value {start:g}; widen them")
         unknowns.append(Unknown(name, float(start), low, high, logarithmic, abs(start) or 1))
     return unknowns
+
+
+def _checked_bounds(name: str, ends: Any) -> list[float]:
+    """An open end is None or infinite."""
+    if not _checks.is_list(ends) or len(ends) != 2:
+        raise InputError(f"bounds.{name}: must be a pair (low, high), not {_checks.shown(ends)}")
+    return [
+        default if end is None else _checked_end(f"bounds.{name}", end)
+        for end, default in zip(ends, (-np.inf, np.inf))
+    ]
+
+
+def _checked_end(key: str, end: Any) -> float:
+    if _checks.is_number(end) and abs(end) >= _OPEN:
+        return float(np.copysign(np.inf, end))
+    return _checks.number(key, end)
 
 
 def changed(problem: Problem, values: Mapping[str, float]) -> Problem:
