@@ -41,7 +41,7 @@ def _classified(problem: Problem) -> tuple[set[str], set[str]]:
     """The names that are orders, and those that cannot be negative."""
     orders: set[str] = set()
     positive: set[str] = set()
-    variables = {*SPACE, "s", *problem.parameters}
+    variables = {*SPACE, "s", "u", *problem.parameters}
     scope = Scope(tables=problem._scope.tables)
     sides = [
         side if isinstance(side, Mapping) else vars(side) for side in problem.boundary.values()
