@@ -233,3 +233,17 @@ def test_an_open_bound_may_be_none_and_a_bad_one_is_named():
     for ends in (("low", 3), (np.nan, 3), 3, (1, 2, 3)):
         with pytest.raises(ff.InputError, match="bounds.reaction"):
             ff.fit(problem, data, "reaction", bounds={"reaction": ends})
+
+
+@pytest.mark.slow
+def test_a_parameter_that_falls_to_zero_still_widens_the_others_intervals():
+    problem = ff.Problem(
+        ff.interval(0, 1), alpha=0.7, diffusivity=0.1, reaction=0.1, initial=1,
+        boundary={"default": ff.Dirichlet(0)},
+    )  # fmt: skip
+    t, noise = np.geomspace(0.1, 10, 12), 0.005 * np.random.default_rng(0).normal(size=12)
+    data = {"t": t, "total": ff.solve(problem, t, degree=4).total + noise}
+    with pytest.warns(ff.AccuracyWarning, match="do not determine reaction"):
+        fit = ff.fit(problem, data, "diffusivity,reaction,alpha", degree=4)
+    low, high = fit.intervals["diffusivity"]
+    assert fit.parameters["reaction"] < 1e-5 and 0.03 < low < 0.1 < high < 0.3

@@ -144,8 +144,23 @@ def statistics(jacobian: Array, residuals: Array) -> tuple[Array, Array, float]:
     if freedom > 0:
         deviation = np.sqrt(residuals @ residuals / freedom)
         errors = deviation * np.linalg.norm(inverse[:, ~undetermined], axis=1)
+        if undetermined.any():
+            errors = np.maximum(errors, deviation * _with_equal_columns(jacobian))
     else:
         errors = np.full(len(inverse), np.inf)
     errors[np.linalg.norm(directions[undetermined], axis=0) > _UNDETERMINED_SHARE] = np.inf
     student = float(special.stdtrit(max(freedom, 1), _QUANTILE))
     return errors, covariance / np.outer(spread, spread), student
+
+
+def _with_equal_columns(jacobian: Array) -> Array:
+    """The errors for residuals of the size 1, from columns that are scaled to one length.
+
+    A logarithmic unknown that has fallen to nearly 0 has a tiny column. Its direction still takes
+    part of the others' certainty, as it would if the unknown were varied plainly.
+    """
+    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths[lengths == 0] = 1
+    _, values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    kept = values > _NOISE * values.max()
+    return np.linalg.norm(directions[kept].T / values[kept], axis=1) / lengths
