@@ -52,6 +52,7 @@ class Results:
     region_totals: Mapping[str, RealArray] = field(default_factory=dict)
     quantities: Mapping[str, RealArray] = field(default_factory=dict)
     _fields: Fields = field(repr=False)
+    _initial_totals: Mapping[str, RealArray] = field(default_factory=dict, repr=False)
     _scope: Scope = field(default_factory=Scope, repr=False)
 
     def as_dict(self) -> dict[str, Json]:

@@ -37,7 +37,7 @@ def test_new_never_replaces_a_file(folder):
 
 @pytest.mark.parametrize(
     ("name", "path", "message"),
-    [("beed", "p.toml", "bead"), ("../digits", "p.toml", "new"), ("bead", "no/p.toml", "cannot")],
+    [("beed", "p.toml", "bead"), ("../digits", "p.toml", "new"), ("bead", "x" * 300, "cannot")],
 )
 def test_new_refuses_with_the_cause(name, path, message, folder):
     with pytest.raises(ff.InputError, match=message):
@@ -71,13 +71,20 @@ def test_the_last_digit_is_in_the_place_of_the_error(mantissa, power, share):
     assert not shown or shown.as_tuple().exponent == margin.adjusted()
 
 
-def test_a_background_does_not_hide_the_change():
-    assert digits.without_errors(np.array([300.001, 300.0031]), None) == [
-        "300.001000",
-        "300.003100",
-    ]
-    assert digits.without_errors(np.array([1 / 3, np.nan]), None) == ["0.3333", "nan"]
-    assert digits.without_errors(np.array([0.01234, 0.98765]), 0.02) == ["0.01", "0.99"]
+def test_without_estimates_the_digits_follow_the_range():
+    assert digits.without_errors(np.array([300.001, 300.0031])) == ["300.001000", "300.003100"]
+    assert digits.without_errors(np.array([1 / 3, np.nan])) == ["0.3333", "nan"]
+    assert digits.without_errors(np.array([-3e-6, 0.98765])) == ["0", "0.9877"]
+
+
+def test_a_quantity_gets_the_errors_of_its_outputs():
+    ends = {"left": ff.Dirichlet(300.001), "right": ff.Neumann(0)}
+    problem = ff.Problem(ff.interval(0, 1), alpha=0.5, initial=300, boundary=ends)
+    quantities = {"a": "5 * (probe1 - 300) - flux('left')", "b": "total / total0", "c": "t"}
+    solution = ff.solve(problem, [0.01], h=0.1, probes=[[0.5]], check=True, quantities=quantities)
+    found = summaries._estimates(solution, quantities)
+    assert found["a"] == pytest.approx(5 * found["probe1"] + found["flux:left"], rel=1e-6)
+    assert found["b"] == pytest.approx(found["total"] / 300, rel=1e-5) and found["c"] == 0
 
 
 def test_the_summary_gives_an_interval_that_holds_the_true_value():

@@ -96,7 +96,7 @@ def _finish(terminal: Terminal, warnings: tuple[str, ...], accurate: bool) -> No
 def new(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Else list them.")] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The file to write; else NAME.toml.")
+        Path | None, typer.Option(metavar="FILE", help="A .toml file, or a folder for NAME.toml.")
     ] = None,
 ) -> None:
     """Write a commented problem file from the gallery."""
@@ -104,6 +104,8 @@ def new(
         from fracfem._cli import examples
         from fracfem._parallel import from_root
 
+        if name is None and out is not None:
+            raise InputError("new: name the example to write; `fracfem new` lists them")
         if name is None:
             terminal.out.print(examples.listing(), soft_wrap=True)
             return
@@ -138,7 +140,7 @@ def solve(
         else:
             from fracfem._cli.summaries import solution_tables
 
-            terminal.out.print(*solution_tables(solution), sep="\n")
+            terminal.out.print(*solution_tables(solution, options.get("quantities")), sep="\n")
         if out is not None:
             solution.save(out, frames=frames)
             terminal.say(f"saved in {out}")

@@ -30,20 +30,20 @@ def rounded(value: float, error: float) -> str:
 
 def with_error(value: float, error: float) -> str:
     """The error is rounded up to one digit."""
+    if math.isnan(value):
+        return "nan"
     if math.isinf(error):
         return "infinite"
-    if not math.isfinite(value) or value == error == 0:
+    if math.isinf(value) or value == error == 0:
         return f"{value:zg}"
     error = max(error, abs(value) * 10.0 ** (1 - _MOST_DIGITS))
     shown = float(_UPWARD.create_decimal(repr(float(error))))
     return f"{rounded(value, shown)} ± {shown:.0e}"
 
 
-def without_errors(values: Array, relative: float | None) -> list[str]:
-    """A column with the `relative` error, if that is known. A background does not hide changes."""
+def without_errors(values: Array) -> list[str]:
+    """Four digits of the column's range, so that neither a background nor noise takes them."""
     finite = values[np.isfinite(values)]
     size, spread = (np.abs(finite).max(), np.ptp(finite)) if len(finite) else (0.0, 0.0)
     scale = spread if spread > _CONSTANT * size else size
-    if relative is not None:
-        return [rounded(value, relative * scale) for value in values]
-    return [rounded(x, min(abs(x), scale) * 10.0 ** (1 - _USUAL_DIGITS)) for x in values]
+    return [rounded(value, scale * 10.0 ** (1 - _USUAL_DIGITS)) for value in values]

@@ -1,5 +1,6 @@
 """The problem files of the gallery, which are installed with the package."""
 
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -23,8 +24,11 @@ def write(name: str, path: Path | None) -> Path:
     """It never replaces a file, which may hold the user's changes."""
     gallery = texts()
     name = _checks.choice("new", name.removesuffix(".toml").replace("_", "-"), gallery)
-    path = path or Path(f"{name}.toml")
+    if path is None or path.suffix.lower() != ".toml":
+        path = (path or Path()) / f"{name}.toml"
     try:
+        with suppress(FileExistsError):  # a file in the folder's place gets the message below
+            path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
             file.write(gallery[name])
     except FileExistsError:

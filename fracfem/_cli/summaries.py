@@ -1,10 +1,13 @@
 """Results as tables for people."""
 
-from rich.table import Table
+import math
+
+from rich.table import Column, Table
 from rich.text import Text
 
 from fracfem._cli import digits
 from fracfem._cli.terminal import printable
+from fracfem._data.quantities import make_quantities
 from fracfem._files.exports import columns
 from fracfem._fit.result import Fit
 from fracfem._results import ERRORS
@@ -15,10 +18,11 @@ _ROWS, _COLUMNS = 20, 20  # more would scroll away; --json and --out give them a
 _WIDTH, _BORDER = 79, 3  # characters: of a table but for its last edge, and between two columns
 
 
-def solution_tables(solution: Solution) -> list[Table | str]:
+def solution_tables(solution: Solution, quantities: object = None) -> list[Table | str]:
+    """With the `quantities` as they were given to the solve."""
     count = len(solution.times)
     rows = sorted({round(i * (count - 1) / (_ROWS - 1)) for i in range(_ROWS)})
-    cells = _cells(solution, rows)
+    cells = _cells(solution, _estimates(solution, quantities), rows)
     times, *named = cells
     parts: list[Table | str] = [f"{solution.dofs:,} unknowns of degree {solution.degree}"]
     for names in _side_by_side(cells, times, named[:_COLUMNS]):
@@ -29,9 +33,11 @@ def solution_tables(solution: Solution) -> list[Table | str]:
             table.add_row(*row)
         parts.append(table)
     if solution.estimates is None:
-        parts.append("The errors were not estimated; --check or a tolerance does that.")
+        parts.append("The errors were not estimated, so the last digits may be wrong; use --check.")
     else:
-        parts.append("After ± stands the estimated error. Each value is rounded to it.")
+        parts.append("± is the estimated error, to which each value is rounded.")
+    if (solution.times[rows] == 0).any():
+        parts.append("At t = 0 a flux is that of the initial data, whatever the boundary's value.")
     if count > _ROWS or len(named) > _COLUMNS:
         parts.append("This is a selection; --json and --out give all the results.")
     return parts
@@ -48,11 +54,11 @@ def _side_by_side(cells: dict[str, list[str]], first: str, names: list[str]) -> 
     return tables
 
 
-def _cells(solution: Solution, rows: list[int]) -> dict[str, list[str]]:
+def _cells(
+    solution: Solution, estimates: dict[str, Array], rows: list[int]
+) -> dict[str, list[str]]:
     """Each column's text, at those of the times."""
-    estimates, cells = _estimates(solution), {}
-    # A quantity has no estimate of its own, and is taken to be as accurate as the field.
-    relative = None if solution.error_estimate is None else float(solution.error_estimate.max())
+    cells = {}
     for name, values in columns(solution).items():
         if name == "t":
             cells[name] = [f"{t:.7g}" for t in values[rows]]
@@ -61,18 +67,21 @@ def _cells(solution: Solution, rows: list[int]) -> dict[str, list[str]]:
         elif name in ERRORS and getattr(solution, name) is not None:
             cells[name] = [f"{error:.2e}" for error in values[rows]]
         else:
-            cells[name] = digits.without_errors(values[rows], relative)
+            cells[name] = digits.without_errors(values[rows])
     return cells
 
 
-def _estimates(solution: Solution) -> dict[str, Array]:
+def _estimates(solution: Solution, quantities: object) -> dict[str, Array]:
     """By the names of the columns."""
     if (found := solution.estimates) is None:
         return {}
     named = {"total": found["total"]}
     named |= {f"probe{i}": errors for i, errors in enumerate(found["probes"].T, 1)}
     named |= {f"total:{name}": errors for name, errors in found.get("region_totals", {}).items()}
-    return named | {f"flux:{name}": errors for name, errors in found["flux"].items()}
+    named |= {f"flux:{name}": errors for name, errors in found["flux"].items()}
+    outputs = columns(solution) | dict(solution._initial_totals)
+    derived = make_quantities(quantities, solution._scope, solution.probes.shape[1])
+    return named | {name: quantity.error(outputs, named) for name, quantity in derived.items()}
 
 
 def column_lines(result: Fit) -> list[str]:
@@ -97,7 +106,7 @@ def fit_table(result: Fit) -> Table:
     names = list(result.parameters)
     headings = ["parameter", "value", "standard error", "95% interval", "correlations"]
     caption = f"root mean square residual: {result.rms:.3g}; AIC: {result.aic:.2f}"
-    table = Table(*headings, caption=caption)
+    table = Table(*(Column(text, overflow="fold") for text in headings), caption=caption)
     for name, row in zip(names, result.correlations):
         error = result.standard_errors[name]
         # One digit beyond the standard error's first, as is usual for a fit.
@@ -105,6 +114,7 @@ def fit_table(result: Fit) -> Table:
             digits.rounded(x, error / 10)
             for x in (result.parameters[name], *result.intervals[name])
         )
-        correlations = " ".join(f"{correlation:+.3f}" for correlation in row)
-        table.add_row(name, value, f"{error:.2g}", f"{low} to {high}", correlations)
+        correlations = " ".join(f"{correlation:+.2f}" for correlation in row)
+        interval = f"{low} to {high}" if math.isfinite(error) else "not determined"
+        table.add_row(name, value, f"{error:.2g}", interval, correlations)
     return table

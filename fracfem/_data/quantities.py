@@ -43,6 +43,15 @@ class Quantity:
 
         return self.tree.evaluate(lookup) + np.zeros(len(outputs["t"]))
 
+    def error(self, outputs: Mapping[str, Array], errors: Mapping[str, Array]) -> Array:
+        """The sum of the changes that each output's error makes; infinite if one has no value."""
+        value, total = self(outputs), np.zeros(len(outputs["t"]))
+        with np.errstate(invalid="ignore"):
+            for name, error in errors.items():
+                moved = [self({**outputs, name: outputs[name] + step}) for step in (error, -error)]
+                total += np.fmax(*np.abs(np.array(moved) - value))
+        return np.where(np.isnan(total), np.inf, total)
+
 
 def make_quantities(given: object, scope: Scope, probes: int) -> dict[str, Quantity]:
     """The parameters that they use are added to `scope.uses`."""

@@ -63,12 +63,16 @@ class Run:
 
     def outputs(self, quantities: Mapping[str, Quantity]) -> dict[str, Array]:
         """All histories, by the names that measurements use."""
+        named = dict(zip(self.names, np.c_[self.result.values, self.result.flux].T))
+        known = named | self.initial_totals() | {"t": self.times}
+        return named | {name: of(known) for name, of in quantities.items()}
+
+    def initial_totals(self) -> dict[str, Array]:
+        """By the names that quantities use."""
         result, regions = self.result, self.evolution.system.regions
-        named = dict(zip(self.names, np.c_[result.values, result.flux].T))
         offsets = np.broadcast_to(result.offsets, result.changes.shape[1])
         starts = result.initial_totals + np.r_[offsets[0], offsets[self.regions]]
-        known = named | dict(zip(["total0", *(f"total0:{name}" for name in regions)], starts))
-        return named | {name: of(known | {"t": self.times}) for name, of in quantities.items()}
+        return dict(zip(["total0", *(f"total0:{name}" for name in regions)], starts))
 
     def select(self, rows: Array) -> "Run":
         """At some of the times."""
@@ -135,6 +139,7 @@ def solution_of(
         flux={condition.name: result.flux[:, i] for i, condition in enumerate(system.conditions)},
         warnings=tuple(dict.fromkeys([*result.warnings, *_about_outputs(run, derived)])),
         _fields=result.fields,
+        _initial_totals=run.initial_totals(),
         _scope=problem._scope,
     )
     if exact is None:
