@@ -7,7 +7,7 @@ MANUAL := *.md CITATION.cff LICENSE docs demos fracfem/_files/solver_options.py
 MPIRUN := $(BIN)/mpirun -n
 PYTEST := $(BIN)/python -m mpi4py -m pytest -q
 
-.PHONY: demo test test-all setup bench lint paper lowest real test-real docs
+.PHONY: demo test test-all setup bench lint paper lowest real real-subset test-real docs
 
 demo: setup
 	$(MPIRUN) $(RANKS) $(BIN)/python demos/graded_mesh.py --out "$(OUT)"
@@ -28,11 +28,14 @@ lint: setup
 
 # `make test` must stay under ten minutes on two cores, set-up included.
 test: SELECTION := --quick
-test test-all: lint real
+test test-all: setup
+	$(MAKE) --jobs=2 lint real-subset
 	$(BIN)/python -m pytest -q -n 2 -m "not launches" $(SELECTION)
 	$(BIN)/python -m pytest -q -m launches $(SELECTION)
 	$(MPIRUN) 2 $(PYTEST) -m "parallel and not one_rank" -x -p no:cacheprovider $(SELECTION)
-	$(REAL)/python -m pytest -q -n 2 -m real_scalars --quick
+
+real-subset: real
+	$(REAL)/python -m pytest -q -m real_scalars --quick
 
 test-real: real
 	$(REAL)/python -m pytest -q -n 2 -m "not launches"

@@ -48,6 +48,7 @@ def test_solve_save_plot_and_mesh(folder):
     )
 
 
+@pytest.mark.slow
 def test_fit_from_a_spreadsheets_file(folder):
     path = write(folder / "p.toml", PROBLEM)
     problem, options = ff.read_problem(path)

@@ -117,6 +117,7 @@ def test_outputs_that_vanish_or_stay_constant_raise_no_alarm(data):
     assert solution.tolerance_met and not solution.warnings and solution.dofs < 5000
 
 
+@pytest.mark.slow
 def test_a_jump_within_a_side_leaves_its_flux_finite():
     boundary = {"left": ff.Dirichlet("y > 0.04"), "right": ff.Dirichlet(0), **SEALED}
     solution = ff.solve(strip(alpha=1, boundary=boundary), [20], tolerance=1e-2)

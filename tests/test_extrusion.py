@@ -154,6 +154,7 @@ def adapted(problem, t, aim):
     return found.run.result.values[0, 0], slabs, summed(grid.comm, grid.count) / 3 / slabs
 
 
+@pytest.mark.slow
 def test_an_early_layer_at_the_lid_adds_levels_alone():
     boundary = {"lid": ff.Dirichlet(1), **SEALED}
     total, slabs, triangles = adapted(problem_on(SQUARE, 1, alpha=1, boundary=boundary), 1e-3, 0.05)

@@ -100,6 +100,7 @@ def test_natural_ranges(data, expected):
 
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:the mesh")
+@pytest.mark.slow
 def test_regions_in_a_reduced_space(monkeypatch):
     """The optimum and its errors are those of least squares on plain solves."""
     shape = ff.polygon([[0, 0], [1, 0], [1, 0.5], [0, 0.5]], regions={"core": CORE})

@@ -147,6 +147,7 @@ def test_a_thin_plate_radiates(law):
     assert solution.flux["left"] == pytest.approx(-5.67e-8 * exact**4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_reaction_in_one_region_absorbs_like_a_dirichlet_side():
     layers = ff.interval(-0.01, 5, regions={"sink": [-1, 0]})
     uptake = {"sink": "-1e12 * u / (1 + u^2)", "default": 0}
@@ -156,6 +157,7 @@ def test_a_stiff_reaction_in_one_region_absorbs_like_a_dirichlet_side():
 
 
 @pytest.mark.parametrize("iterations", [60, 1])
+@pytest.mark.slow
 def test_short_steps_iterate_and_factorise_only_if_that_fails(iterations, monkeypatch):
     monkeypatch.setitem(options.JACOBI, "ksp_max_it", iterations)
     kinds, set_matrix = [], PetscSolver.set_matrix
@@ -273,6 +275,7 @@ def test_the_command_saves_the_results_before_a_blow_up(folder):
     assert ff.load(folder / "out").total == pytest.approx([2], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wiggle_that_blows_up_on_a_coarse_mesh_is_refined_away():
     """The travelling wave of Ablowitz and Zeppetella."""
     wave = "(1 + exp((x - 5 * t / sqrt(6)) / sqrt(6)))^-2"
@@ -287,6 +290,7 @@ def test_a_wiggle_that_blows_up_on_a_coarse_mesh_is_refined_away():
 
 
 @pytest.mark.one_rank
+@pytest.mark.slow
 def test_a_fit_finds_the_order_and_the_rate():
     t = np.linspace(0.1, 1, 6)
     growth = problem(alpha=0.8, initial=0.5, source="k * u * (1 - u)", parameters={"k": 0.7})

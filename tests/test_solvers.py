@@ -78,7 +78,8 @@ def test_groups_and_other_petsc_solvers(solver):
     )
 
 
-@pytest.mark.parametrize("method", [ff.Krylov, slow(ff.EachNode)])
+@pytest.mark.parametrize("method", [ff.Krylov, ff.EachNode])
+@pytest.mark.slow
 def test_the_ordering_by_clusters_that_large_meshes_get(method, monkeypatch):
     blocked, set_matrix = {}, PetscSolver.set_matrix
 

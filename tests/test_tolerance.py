@@ -9,7 +9,7 @@ import known
 import numpy as np
 import pytest
 import ufl
-from support import ZERO
+from support import ZERO, slow
 
 import fracfem as ff
 
@@ -18,8 +18,8 @@ pytestmark = pytest.mark.parallel
 
 @pytest.mark.parametrize(
     "name",
-    ["mixed corner, coarse", "mixed corner", "sealed corner", "hole, eigenfunction",
-     "L-shape from a file", "quenched square, coarse", "step"],
+    ["mixed corner, coarse", "mixed corner", "sealed corner", slow("hole, eigenfunction"),
+     slow("L-shape from a file"), "quenched square, coarse", "step"],
 )  # fmt: skip
 def test_the_error_is_within_the_tolerance_and_near_its_estimate(name):
     case = known.CASES[name]
