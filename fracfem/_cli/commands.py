@@ -96,7 +96,7 @@ def _finish(terminal: Terminal, warnings: tuple[str, ...], accurate: bool) -> No
 def new(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Else list them.")] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .toml file, or a folder for NAME.toml.")
+        Path | None, typer.Option(metavar="PATH", help="A .toml file, or a folder for NAME.toml.")
     ] = None,
 ) -> None:
     """Write a commented problem file from the gallery."""
