@@ -15,4 +15,6 @@ fi
 .venv/bin/python -m pip --python .venv/real/bin/python install --quiet --no-compile 'dolfinx-solver-real==0.11.*'
 # A path that a .pth file adds comes after the environment's own, so the real wheel is found first.
 echo "import site; site.addsitedir('$(packages .venv)')" >"$(packages .venv/real)/rest.pth"
+printf '#!/bin/sh\nexec "%s" -m fracfem "$@"\n' "$PWD/.venv/real/bin/python" >.venv/real/bin/fracfem
+chmod +x .venv/real/bin/fracfem
 .venv/real/bin/python -c 'from fracfem._linear.options import COMPLEX; assert not COMPLEX'
