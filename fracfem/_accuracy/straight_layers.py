@@ -17,7 +17,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from fracfem._accuracy.estimate import Assessment
-from fracfem._geometry import reference
 from fracfem._geometry.cells import EXTERIOR, Cells
 from fracfem._geometry.slices import Line, along_lines
 from fracfem._parallel import from_root, largest
@@ -32,6 +31,9 @@ _LEAST_ORDER = 0.01  # a tempered or bounded memory can be nearly constant
 _MARGIN = 2  # when lines were too far apart, the next ones aim at the target over this
 _WIDENING = 1.3  # of the gaps, each time that the cells would be too many
 _BENDING = 0.1  # a parallel bends through a vertex that is within this share of the gap
+# Places count as one within 100 times Gmsh's error, as a share of the mesh's extent, or within
+# about 50 times the rounding of their coordinates.
+_OF_EXTENT, _OF_COORDINATES = 1e-10, 1e-14
 _THINNEST = 10  # times the `_resolution`
 _PARALLEL = 1e-6  # the most by which the unit normals of parallel lines differ
 _OBLIQUE = 0.01  # the cosine from which a side is not at right angles to a front
@@ -131,8 +133,8 @@ def _cells_at(assessment: Assessment, line: _Candidate) -> tuple[Array, Array]:
 
 def _reflecting_sides(mesh: Cells, fronts: list[Front], isotropic: bool) -> list[Front]:
     """Where a layer meets a side at a slant, u varies along the front too."""
-    exterior = np.array([EXTERIOR in names for names in mesh.sides])[mesh.labels]
-    ends = mesh.points[mesh.vertices[:, reference.facets("triangle")]]
+    exterior = mesh.in_group(EXTERIOR)
+    ends = mesh.points[mesh.facet_vertices()]
     found, slack = list[Front](), _THINNEST * _resolution(mesh)
     for front in fronts:
         distances = ends @ front.normal - front.offset
@@ -160,7 +162,7 @@ def _least_widths(assessment: Assessment, chosen: Array) -> Array:
 def _stretches(mesh: Cells, chosen: Array) -> Iterator[_Candidate]:
     """The lines of the `chosen` facets [cell, facet]."""
     cells, facets = np.nonzero(chosen)
-    ends = mesh.points[mesh.vertices[cells[:, None], reference.facets("triangle")[facets]]]
+    ends = mesh.points[mesh.facet_vertices()[cells, facets]]
     along = ends[:, 1] - ends[:, 0]
     opposite = mesh.points[mesh.vertices[cells, facets]]
     lengths, left = np.linalg.norm(along, axis=1), np.ones(len(cells), bool)
@@ -223,8 +225,9 @@ def _same(a: _Candidate, b: Front, slack: float) -> bool:
 
 
 def _resolution(mesh: Cells) -> float:
-    """Closer places count as one: this is 100 times Gmsh's error, and that of the coordinates."""
-    return max(1e-10 * np.ptp(mesh.points, axis=0).max(), 1e-14 * np.abs(mesh.points).max())
+    """Closer places count as one."""
+    extent, size = np.ptp(mesh.points, axis=0).max(), np.abs(mesh.points).max()
+    return max(_OF_EXTENT * extent, _OF_COORDINATES * size)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class _Pieces:
         self.polygons: list[Polygon] = mesh.vertices.tolist()
         self._parents = list(range(len(mesh.vertices)))
         cells, facets = np.nonzero(mesh.labels)
-        ends = mesh.vertices[cells[:, None], reference.facets(mesh.kind)[facets]]
+        ends = mesh.facet_vertices()[cells, facets]
         self._labels = dict(zip(map(frozenset, ends.tolist()), mesh.labels[cells, facets]))
 
     def cut(self, line: Line) -> None:
