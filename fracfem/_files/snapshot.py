@@ -11,6 +11,7 @@ from fracfem._fields import Fields, Layer
 from fracfem._geometry import reference
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.partition import Part
+from fracfem._geometry.refine import take
 from fracfem._parallel import Comm, together, unlimited
 from fracfem._space.distribute import distribute, from_parts
 from fracfem._space.space import Space
@@ -128,15 +129,9 @@ def share_out(comm: Comm, whole: Snapshot) -> Fields:
     mesh, count = whole.mesh, len(whole.dofs)
     cells = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
     with together(comm):
-        names, vertices = np.unique(mesh.vertices[cells], return_inverse=True)
-        own = replace(
-            mesh,
-            points=mesh.points[names],
-            vertices=vertices,
-            labels=mesh.labels[cells],
-            zones=mesh.zones[cells],
-            curved=None if mesh.curved is None else mesh.curved[cells],
-        )
+        own = take(mesh, cells)
+        names, vertices = np.unique(own.vertices, return_inverse=True)
+        own = replace(own, points=mesh.points[names], vertices=vertices)
     space = Space(from_parts(comm, Part(own, cells, names)), whole.degree)
     numbers = np.zeros(space.size + space.index_map.num_ghosts, np.int64)
     with together(comm):

@@ -11,6 +11,7 @@ import numpy as np
 
 from fracfem._geometry.cells import Cells
 from fracfem._geometry.lineage import NO_LINEAGE
+from fracfem._geometry.refine import take
 from fracfem._types import Array
 
 _MORTON_BITS = 10  # for each axis; cells that share one of the 1024 steps are near enough already
@@ -29,20 +30,18 @@ class Part:
         mesh: Cells, cells: Array | slice, original: Array, names: Array | None = None
     ) -> "Part":
         """Some `cells` of a mesh. By default a vertex's name is its index there."""
-        vertices = mesh.vertices[cells]
+        own = take(mesh, cells)
         used = np.zeros(len(mesh.points), bool)
-        used[vertices] = True
+        used[own.vertices] = True
         places = np.cumsum(used, dtype=np.int32) - 1
         lineage = NO_LINEAGE
         if mesh.lineage.generations.any():
             lineage = mesh.lineage.padded(len(used)).among(used)
         own = replace(
-            mesh,
+            own,
             points=mesh.points[used],
-            vertices=places[vertices],
-            labels=mesh.labels[cells],
-            zones=mesh.zones[cells],
-            curved=None if mesh.curved is None else mesh.curved[cells],
+            vertices=places[own.vertices],
+            family=mesh.family,
             lineage=lineage,
         )
         return Part(own, original, np.flatnonzero(used) if names is None else names[used])

@@ -57,7 +57,7 @@ def quarter(mesh: Cells) -> Cells:
     )
 
 
-def take(mesh: Cells, chosen: Array) -> Cells:
+def take(mesh: Cells, chosen: Array | slice) -> Cells:
     curved = None if mesh.curved is None else mesh.curved[chosen]
     parts = {name: getattr(mesh, name)[chosen] for name in ("vertices", "labels", "zones")}
     return replace(mesh, curved=curved, family=1, **parts)
