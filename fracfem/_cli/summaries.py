@@ -8,7 +8,7 @@ from rich.text import Text
 from fracfem._cli import digits
 from fracfem._cli.terminal import printable
 from fracfem._data.quantities import make_quantities
-from fracfem._files.exports import columns
+from fracfem._files.exports import by_column, columns
 from fracfem._fit.result import Fit
 from fracfem._results import ERRORS
 from fracfem._solution import Solution
@@ -64,7 +64,7 @@ def _cells(
             cells[name] = [f"{t:.7g}" for t in values[rows]]
         elif name in estimates:
             cells[name] = list(map(digits.with_error, values[rows], estimates[name][rows]))
-        elif name in ERRORS and getattr(solution, name) is not None:
+        elif name in ERRORS:
             cells[name] = [f"{error:.2e}" for error in values[rows]]
         else:
             cells[name] = digits.without_errors(values[rows])
@@ -75,10 +75,9 @@ def _estimates(solution: Solution, quantities: object) -> dict[str, Array]:
     """By the names of the columns."""
     if (found := solution.estimates) is None:
         return {}
-    named = {"total": found["total"]}
-    named |= {f"probe{i}": errors for i, errors in enumerate(found["probes"].T, 1)}
-    named |= {f"total:{name}": errors for name, errors in found.get("region_totals", {}).items()}
-    named |= {f"flux:{name}": errors for name, errors in found["flux"].items()}
+    named = by_column(
+        found["total"], found["probes"], found["flux"], found.get("region_totals", {})
+    )
     outputs = columns(solution) | dict(solution._initial_totals)
     derived = make_quantities(quantities, solution._scope, solution.probes.shape[1])
     return named | {name: quantity.error(outputs, named) for name, quantity in derived.items()}

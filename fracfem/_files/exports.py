@@ -3,6 +3,7 @@
 import csv
 import re
 import uuid
+from collections.abc import Mapping
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,13 +28,21 @@ def columns(results: Results) -> dict[str, Array]:
 
     Users' names follow "flux:" or "total:", or are plain words, so none can pass for a formula.
     """
-    named = {"t": results.times, "total": results.total}
-    named |= {f"probe{i}": values for i, values in enumerate(results.probes.T, 1)}
-    named |= {f"flux:{name}": values for name, values in results.flux.items()}
-    named |= {f"total:{name}": values for name, values in results.region_totals.items()}
+    named = {"t": results.times}
+    named |= by_column(results.total, results.probes, results.flux, results.region_totals)
     named |= results.quantities
     errors = {key: getattr(results, key) for key in ERRORS}
     return named | {key: values for key, values in errors.items() if values is not None}
+
+
+def by_column(
+    total: Array, probes: Array, flux: Mapping[str, Array], region_totals: Mapping[str, Array]
+) -> dict[str, Array]:
+    """The outputs, or their estimates, by the names of their columns."""
+    named = {"total": total}
+    named |= {f"probe{i}": values for i, values in enumerate(probes.T, 1)}
+    named |= {f"flux:{name}": values for name, values in flux.items()}
+    return named | {f"total:{name}": values for name, values in region_totals.items()}
 
 
 def write_csv(results: Results, path: Path) -> None:
