@@ -33,22 +33,26 @@ class Quantity:
 
     def __call__(self, outputs: Mapping[str, Array]) -> Array:
         """From the outputs by name: "t", "total", "total0", "probe1", "flux:NAME", "total:NAME"."""
+        values = self.tree.evaluate(lambda variable: outputs[self._output(variable, outputs)])
+        return values + np.zeros(len(outputs["t"]))
 
-        def lookup(variable: str) -> Array:
-            if variable not in self.named:
-                return outputs[variable]
-            function, name = self.named[variable]
-            known = [key.partition(":")[2] for key in outputs if key.startswith(f"{function}:")]
-            return outputs[f"{function}:{_checks.choice(self.key, name, known, 'region')}"]
-
-        return self.tree.evaluate(lookup) + np.zeros(len(outputs["t"]))
+    def _output(self, variable: str, outputs: Mapping[str, Array]) -> str:
+        """The name of the output that the variable stands for."""
+        if variable not in self.named:
+            return variable
+        function, name = self.named[variable]
+        known = [key.partition(":")[2] for key in outputs if key.startswith(f"{function}:")]
+        return f"{function}:{_checks.choice(self.key, name, known, 'region')}"
 
     def error(self, outputs: Mapping[str, Array], errors: Mapping[str, Array]) -> Array:
         """The sum of the changes that each output's error makes; infinite if one has no value."""
-        value, total = self(outputs), np.zeros(len(outputs["t"]))
+        used = {self._output(variable, outputs) for variable in self.tree.variables}
+        value = self(outputs)
+        total = np.where(np.isfinite(value), 0.0, np.inf)
         with np.errstate(invalid="ignore"):
-            for name, error in errors.items():
-                moved = [self({**outputs, name: outputs[name] + step}) for step in (error, -error)]
+            for name in filter(used.__contains__, errors):
+                ends = outputs[name] + errors[name], outputs[name] - errors[name]
+                moved = [self({**outputs, name: end}) for end in ends]
                 total += np.fmax(*np.abs(np.array(moved) - value))
         return np.where(np.isnan(total), np.inf, total)
 
