@@ -26,7 +26,7 @@ _BACKWARD_ERROR = 1e-12  # a residual this small beside A x is rounding
 # Measured costs of a new matrix, in solves: multigrid's set-up, and a factorisation by dimension.
 _MULTIGRID_COST, _FACTORISATION_COST = 3.0, {1: 3.0, 2: 10.0, 3: 40.0}
 _FIX = "check that there is enough memory, and that no cell or coefficient is extreme"
-_FIX_FOR_MULTIGRID = "use the solver Krylov(multigrid=False), which takes more memory"
+FIX_FOR_MULTIGRID = "use the solver Krylov(multigrid=False), which takes more memory"
 
 
 class PetscSolver:
@@ -50,7 +50,7 @@ class PetscSolver:
     ) -> None:
         self._layout, self._symmetric = layout, symmetric
         self._options = with_users(layout, defaults, users or {})
-        fix = _FIX_FOR_MULTIGRID if defaults["pc_type"] == "gamg" else _FIX
+        fix = FIX_FOR_MULTIGRID if defaults["pc_type"] == "gamg" else _FIX
         self._fix = "check petsc_options" if users else fix
         self._pattern: tuple[Array, ...] = ()
         self._ksp: Any = None

@@ -10,6 +10,7 @@ from fracfem._linear import options
 from fracfem._linear.costs import Costs
 from fracfem._linear.interface import LinearSolver
 from fracfem._linear.multigrid_first import MultigridFirst
+from fracfem._linear.petsc import FIX_FOR_MULTIGRID
 from fracfem._linear.solvers import make_solver
 from fracfem._methods import EachNode, Krylov
 from fracfem._nodes.arnoldi import ArnoldiSolver
@@ -80,7 +81,7 @@ def _krylov(family: OperatorFamily, method: Krylov, used: set[str]) -> NodeSolve
         solver = ByContour(on_hyperbolas, arnoldi)
     # A problem that needs multigrid may be too large to factorise.
     fallback = None if multigrid else _each_node(family, EachNode(), set())
-    fix = "use the solver Krylov(multigrid=False), which takes more memory"
+    fix = FIX_FOR_MULTIGRID
     if method.max_vectors != Krylov.max_vectors:
         fix = "raise max_vectors"
     return WithFallback(solver, fallback, fix)
