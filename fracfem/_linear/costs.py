@@ -11,6 +11,7 @@ from fracfem._algebra.layout import Layout
 
 # By dimension. A factorisation costs this times the unknowns to this power, at a low degree.
 _FACTORISATION = {2: (1.5, 0.3), 3: (0.4, 2 / 3)}
+_GAIN_OF_DEGREE = 1.25  # in 3D, that cost falls by this power of the degree
 _SOLVES_PER_FACTORISATION = {2: 18, 3: 40}
 _SMALLEST = {2: 1e5, 3: 1e4}  # unknowns; below, the work in Python outweighs any gain
 
@@ -50,7 +51,7 @@ class Costs:
     def factorisation(self) -> float:
         """Its dense blocks suit a high degree, whose cycles are dear."""
         factor, power = _FACTORISATION[self.layout.dimension]
-        gain = self._slowness if self.layout.dimension == 2 else self._degree**1.25
+        gain = self._slowness if self.layout.dimension == 2 else self._degree**_GAIN_OF_DEGREE
         return factor * self.layout.total**power / gain
 
     def factorised(self, steps: float, loads: int = 1) -> float:

@@ -19,6 +19,7 @@ _BEST_GAIN = 1e-8  # of one step: rounding allows no more, even with the pole on
 # A pole's steps count double at this many: they get dearer as the basis grows, and a further pole
 # would also help its neighbours. With several loads the basis grows faster.
 _LONG_RUN = 15
+_GROWTH_WITH_LOADS = 0.75  # empirical: the run is shorter by this power of their number
 _WIDEST_ANGLE = _ANGLES[-1]
 
 
@@ -49,7 +50,11 @@ def choose(
     cost = np.zeros(len(runs) + 1)  # cost[i] is that of the best plan for runs[i:]
     for start in reversed(range(len(runs))):
         counts = np.maximum.accumulate(each[:, start:], axis=1)
-        plans = pole_cost + counts * (1 + counts * loads**0.75 / _LONG_RUN) + cost[start + 1 :]
+        plans = (
+            pole_cost
+            + counts * (1 + counts * loads**_GROWTH_WITH_LOADS / _LONG_RUN)
+            + cost[start + 1 :]
+        )
         pole, last = np.unravel_index(plans.argmin(), plans.shape)
         cost[start] = plans[pole, last]
     served = np.zeros(len(shifts), bool)
